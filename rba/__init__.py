@@ -1,0 +1,89 @@
+"""Find what a segmentation model was never taught."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rba.version import __version__
+
+if TYPE_CHECKING:
+    from rba.data.benchmarks import load_benchmark
+    from rba.errors import RbaError
+    from rba.evaluation.fitting import fit_scorers
+    from rba.evaluation.run import evaluate
+    from rba.inference.objects import UnknownObject
+    from rba.inference.pipeline import register_with_transformers
+    from rba.inference.result import Result
+    from rba.inference.segmenter import AnomalySegmenter
+    from rba.metrics import ClassMetrics, ComponentMetrics, PixelMetrics
+    from rba.scoring import (
+        DenseHybridScorer,
+        EAMScorer,
+        EnergyScorer,
+        EntropyScorer,
+        MahalanobisScorer,
+        MaxLogitScorer,
+        MaxSoftmaxScorer,
+        RbAScorer,
+        Scorer,
+        StandardizedMaxLogitScorer,
+        Votes,
+        register_scorer,
+    )
+    from rba.training.objectives import Objective, rba_loss, register_objective
+    from rba.training.targets import Targets
+
+# Imported on first use, so that `rba --help` and the metrics need no torch.
+_HOMES = {
+    "AnomalySegmenter": "inference.segmenter",
+    "Result": "inference.result",
+    "UnknownObject": "inference.objects",
+    "register_with_transformers": "inference.pipeline",
+    "RbaError": "errors",
+    "load_benchmark": "data.benchmarks",
+    "evaluate": "evaluation.run",
+    "fit_scorers": "evaluation.fitting",
+    "Targets": "training.targets",
+    **dict.fromkeys(("Objective", "rba_loss", "register_objective"), "training.objectives"),
+    **dict.fromkeys(("ClassMetrics", "ComponentMetrics", "PixelMetrics"), "metrics"),
+}
+
+__all__ = [
+    "AnomalySegmenter",
+    "ClassMetrics",
+    "ComponentMetrics",
+    "DenseHybridScorer",
+    "EAMScorer",
+    "EnergyScorer",
+    "EntropyScorer",
+    "MahalanobisScorer",
+    "MaxLogitScorer",
+    "MaxSoftmaxScorer",
+    "Objective",
+    "PixelMetrics",
+    "RbAScorer",
+    "RbaError",
+    "Result",
+    "Scorer",
+    "StandardizedMaxLogitScorer",
+    "Targets",
+    "UnknownObject",
+    "Votes",
+    "__version__",
+    "evaluate",
+    "fit_scorers",
+    "load_benchmark",
+    "rba_loss",
+    "register_objective",
+    "register_scorer",
+    "register_with_transformers",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'rba' has no attribute {name!r}")
+    return getattr(import_module(f"rba.{_HOMES.get(name, 'scoring')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from rba.cli import main
+
+main()

@@ -1,0 +1,76 @@
+"""Opening a source of outliers: COCO's JSON, its pre-rendered masks, or transparent cut-outs."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import ImageOps
+
+from rba.data.coco import coco_pool, find_annotations, read_photos
+from rba.data.discovery import find_files, index_folder
+from rba.data.frames import Frame, pair_by_name
+from rba.data.images import load_image, open_image
+from rba.data.labels import OUTLIER
+from rba.data.pool import Cutout, Pool, cut_out
+from rba.errors import MissingFileError, RbaError
+
+RENDERED_PREFIX = "ood_seg_"
+
+
+def open_outliers(
+    source: Path,
+    class_names: Sequence[str],
+    *,
+    single_instances: bool = False,
+    min_side: int = 480,
+    exclude: Collection[str] = (),
+    keep: Collection[str] = (),
+    size: int = 0,
+    seed: int = 0,
+) -> Pool:
+    """The pool in `source`, without what the model knows, thinned to `size` outliers unless that is 0."""
+    if not source.exists():
+        raise MissingFileError(f"There is no {source}. Give a COCO folder or a folder of cut-outs.")
+    rendered = [source] if source.name.startswith(RENDERED_PREFIX) else []
+    if not rendered and (annotations := find_annotations(source)):
+        photos = read_photos(annotations, class_names, exclude, keep)
+        pool = coco_pool(photos, single_instances=single_instances, min_side=min_side)
+    elif exclude or keep:
+        raise RbaError(f"{source} has no categories to exclude or keep. Pass COCO's JSON instead.")
+    elif rendered := rendered or sorted(source.glob(f"annotations/{RENDERED_PREFIX}*")):
+        pool = _rendered_pool(rendered[0].absolute())
+    else:
+        cutouts = [Cutout(path, partial(_read_cutout, path), OUTLIER) for path in find_files(source)]
+        pool = Pool(cutouts, description="Cut-outs have no categories, so none is left out.")
+    if not pool.outliers:
+        raise RbaError(
+            f"{source} yields no outliers. {pool.description} "
+            "Add objects, lower --min-outlier-side or use --keep-categories."
+        )
+    if 0 < size < len(pool.outliers):
+        chosen = np.random.default_rng(seed).choice(len(pool.outliers), size, replace=False)
+        pool = replace(pool, outliers=[pool.outliers[index] for index in sorted(chosen)])
+    return pool
+
+
+def _rendered_pool(masks: Path) -> Pool:
+    images = index_folder(masks.parent.parent / masks.name.removeprefix(RENDERED_PREFIX))
+    frames = pair_by_name(images, index_folder(masks), spare_images=True)
+    cutouts = [Cutout(images[frame.name], partial(_read_rendered, frame), OUTLIER) for frame in frames]
+    return Pool(cutouts, description="Pre-rendered masks have no categories, so none is left out.")
+
+
+def _read_rendered(frame: Frame) -> np.ndarray:
+    image, mask = frame.read_image(), frame.stored_mask()
+    if image.shape[:2] != mask.shape:
+        raise RbaError(f"The mask {frame.origin} differs in size from its photo. Render it again.")
+    return cut_out(image, (mask > 0) * 255)
+
+
+def _read_cutout(path: Path) -> np.ndarray:
+    picture = ImageOps.exif_transpose(open_image(path))
+    if not picture.has_transparency_data:
+        raise RbaError(f"The cut-out {path} has no transparency. Save it with a transparent background.")
+    return cut_out(load_image(picture), np.asarray(picture.convert("RGBA"))[..., 3])

@@ -1,0 +1,21 @@
+"""Doing the next items' work on threads while the current one is used."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+def prefetch(work: Callable[[Item], Output], items: Iterable[Item], workers: int = 1) -> Iterator[Output]:
+    """`map(work, items)`, in order, with at most `workers` results waiting."""
+    pending: deque[Future[Output]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,44 @@
+"""Closed-set IoU."""
+
+from typing import Any
+
+import numpy as np
+
+from rba.errors import RbaError
+from rba.metrics.inputs import VOID, same_shape
+
+
+class ClassMetrics:
+    """The IoU of each known class over the pooled pixels of all frames, and their mean."""
+
+    def __init__(self, num_classes: int) -> None:
+        self.confusion = np.zeros((num_classes, num_classes), np.int64)
+
+    def update(self, predicted: Any, labels: Any) -> None:
+        """Add class ids of one shape. Pixels labelled 255 are ignored."""
+        predicted, labels = same_shape(predicted, labels)
+        count, labelled = len(self.confusion), labels != VOID
+        pair = np.stack([labels[labelled], predicted[labelled]])
+        for kind, ids in zip(("labels", "predictions"), pair, strict=True):
+            if (wrong := (ids < 0) | (ids >= count) | (ids % 1 != 0)).any():
+                raise RbaError(
+                    f"The {kind} hold {np.unique(ids[wrong])[:8].tolist()}; classes are 0 to {count - 1}."
+                )
+        pair = pair.astype(np.int64)
+        self.confusion += np.bincount(pair[0] * count + pair[1], minlength=count**2).reshape(count, count)
+
+    def merge(self, other: "ClassMetrics") -> "ClassMetrics":
+        """Add what another instance has seen."""
+        if other.confusion.shape != self.confusion.shape:
+            raise RbaError("These metrics differ in their number of classes, so they cannot be merged.")
+        self.confusion += other.confusion
+        return self
+
+    def compute(self) -> dict[str, Any]:
+        """`miou`, and `iou` as a list. A class neither labelled nor predicted is NaN, and not averaged."""
+        if not self.confusion.any():
+            raise RbaError("There is no labelled pixel, so the IoU is undefined. Add frames with some.")
+        hits = self.confusion.diagonal()
+        union = self.confusion.sum(0) + self.confusion.sum(1) - hits
+        iou = np.where(union > 0, hits / union.clip(1), np.nan)
+        return {"miou": float(np.nanmean(iou)), "iou": iou.tolist()}

@@ -1,0 +1,92 @@
+"""The component-level figures of SegmentMeIfYouCan (Chan et al., NeurIPS 2021)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from rba.errors import RbaError
+from rba.metrics.inputs import checked
+
+# The least size of a predicted and of a true component.
+TRACKS = {"anomaly": (500, 100), "obstacle": (50, 10)}
+LEVELS = np.linspace(0.25, 0.75, 11)
+EIGHT_NEIGHBOURS = np.ones((3, 3), bool)
+
+
+def _components(mask: np.ndarray, least: int) -> np.ndarray:
+    """Numbered components, with 0 for the background and for those under `least` pixels."""
+    numbers, _ = ndimage.label(mask, EIGHT_NEIGHBOURS)
+    large = np.bincount(numbers.ravel()) >= least
+    large[0] = False
+    return (large.cumsum() * large)[numbers]
+
+
+class ComponentMetrics:
+    """How well whole objects are found.
+
+    Args:
+        threshold: Pixels that score above it are predicted as anomalies.
+        track: `"anomaly"` or `"obstacle"`, which sets the sizes under which components are ignored.
+    """
+
+    def __init__(self, threshold: float, track: str = "obstacle") -> None:
+        if track not in TRACKS:
+            raise RbaError(f"Unknown track {track!r}. Choose one of: {', '.join(TRACKS)}.")
+        if math.isnan(threshold):
+            raise RbaError("The threshold is NaN. Use the best_f1_threshold of PixelMetrics.")
+        self.threshold, self.track = float(threshold), track
+        self._sious: list[float] = []
+        self._ppvs: list[float] = []
+
+    def update(self, scores: Any, labels: Any) -> None:
+        """Add a frame, H×W, or a batch, B×H×W. Labels are 0 inlier, 1 anomaly, 255 void."""
+        scores, inlier, anomaly = checked(scores, labels)
+        if scores.ndim not in (2, 3):
+            raise RbaError(f"Components need maps of H×W or B×H×W, not {scores.shape}.")
+        for frame in np.ndindex(scores.shape[:-2]):
+            self._add_frame(scores[frame] > self.threshold, inlier[frame], anomaly[frame])
+
+    def _add_frame(self, flagged: np.ndarray, inlier: np.ndarray, anomaly: np.ndarray) -> None:
+        least_predicted, least_true = TRACKS[self.track]
+        predicted, true = (
+            _components(flagged & (inlier | anomaly), least_predicted),
+            _components(anomaly, least_true),
+        )
+        counted = (true > 0) | (inlier & (predicted > 0))  # Small true components have become void.
+        shape = true.max() + 1, predicted.max() + 1
+        pairs = np.ravel_multi_index((true[counted], predicted[counted]), shape)
+        overlap = np.bincount(pairs, minlength=shape[0] * shape[1]).reshape(shape)
+        spilled, shared = overlap[0, 1:], overlap[1:, 1:]
+        self._sious += (shared.sum(1) / (overlap[1:].sum(1) + (shared > 0) @ spilled)).tolist()
+        sizes = overlap[:, 1:].sum(0)
+        self._ppvs += (shared.sum(0)[sizes > 0] / sizes[sizes > 0]).tolist()
+
+    def merge(self, other: "ComponentMetrics") -> "ComponentMetrics":
+        """Add what another instance with the same settings has seen."""
+        if (other.threshold, other.track) != (self.threshold, self.track):
+            raise RbaError("These metrics differ in threshold or track, so they cannot be merged.")
+        self._sious += other._sious
+        self._ppvs += other._ppvs
+        return self
+
+    def compute(self) -> dict[str, float]:
+        """`siou`, `ppv`, `mean_f1`, `true_components` and `predicted_components`.
+
+        `ppv` is NaN if nothing was predicted.
+        """
+        if not self._sious:
+            raise RbaError(
+                f"There is no anomaly of {TRACKS[self.track][1]} pixels or more, so the figures are undefined. "
+                "Add frames with some, or use the obstacle track."
+            )
+        hits = (np.array(self._sious)[:, None] >= LEVELS).sum(0)
+        false_alarms = (np.array(self._ppvs)[:, None] < LEVELS).sum(0)
+        return {
+            "siou": math.fsum(self._sious) / len(self._sious),
+            "ppv": math.fsum(self._ppvs) / len(self._ppvs) if self._ppvs else math.nan,
+            "mean_f1": float(np.mean(2 * hits / (hits + len(self._sious) + false_alarms))),
+            "true_components": len(self._sious),
+            "predicted_components": len(self._ppvs),
+        }

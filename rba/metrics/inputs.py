@@ -1,0 +1,39 @@
+"""Checks that every metric makes on what it is given."""
+
+from typing import Any
+
+import numpy as np
+
+from rba.arrays import to_numpy
+from rba.errors import RbaError
+
+INLIER = 0
+ANOMALY = 1
+VOID = 255
+
+
+def same_shape(predicted: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    predicted, labels = to_numpy(predicted), to_numpy(labels)
+    if predicted.shape != labels.shape:
+        raise RbaError(
+            f"The map's shape {predicted.shape} is not its labels', {labels.shape}. Resize the map."
+        )
+    if predicted.dtype.kind not in "fiub" or labels.dtype.kind not in "fiub":
+        raise RbaError(f"Maps and labels must be real numbers, not {predicted.dtype} and {labels.dtype}.")
+    return predicted, labels
+
+
+def checked(scores: Any, labels: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scores, where the inliers are, and where the anomalies are."""
+    scores, labels = same_shape(scores, labels)
+    inlier, anomaly = labels == INLIER, labels == ANOMALY
+    labelled = inlier | anomaly
+    if (unknown := ~labelled & (labels != VOID)).any():
+        raise RbaError(
+            f"The labels hold {np.unique(labels[unknown])[:8].tolist()}. "
+            "Map them to 0 (inlier), 1 (anomaly) and 255 (void)."
+        )
+    finite = np.isfinite(scores)
+    if not finite.all() and (broken := np.count_nonzero(labelled & ~finite)):
+        raise RbaError(f"{broken} labelled pixels have a NaN or infinite score. Check what made the map.")
+    return scores, inlier, anomaly

@@ -1,0 +1,113 @@
+"""The scorer interface and the registry of scorers."""
+
+import math
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from rba.errors import RbaError
+from rba.registry import Registry
+from rba.scoring.resample import Resampler
+from rba.scoring.votes import Votes
+
+
+class Scorer:
+    """Turns a mask classifier's output into an anomaly map. Subclasses implement `score`.
+
+    Attributes:
+        pointwise: Set it if a pixel's score depends on that pixel's votes alone. `score` then
+            receives strips of rows, which is faster and needs little memory.
+    """
+
+    pointwise: ClassVar[bool] = False
+
+    def score(self, votes: Votes) -> Tensor:
+        """B×H×W; higher is more anomalous."""
+        raise NotImplementedError(f"{type(self).__name__} must implement score(votes).")
+
+    def __call__(
+        self, outputs: Any, size: Sequence[int] | None = None, *, padded_size: Sequence[float] | None = None
+    ) -> Tensor:
+        """Score a batch.
+
+        Args:
+            outputs: Has `class_queries_logits` (B×Q×(K+1)) and `masks_queries_logits` (B×Q×h×w).
+            size: (H, W) of the result. The default is the masks' own size.
+            padded_size: If the input was padded at the bottom and right, its size with the padding,
+                in the same pixels as `size`. The padding is cropped away.
+
+        Returns:
+            B×H×W on the input's device, in `float32` (`float64` for `float64` logits).
+        """
+        votes = Votes.from_outputs(outputs, size, padded_size)
+        parts = votes.strips() if self.pointwise else [votes]
+        return torch.cat([self.score(part) for part in parts], dim=1)
+
+    def score_range(self, num_classes: int) -> tuple[float, float]:
+        """The ends of the colour scale: the scores of a surely known and of a wholly rejected pixel."""
+        class_logits = torch.zeros(1, 1, num_classes + 1)
+        class_logits[..., 0] = 30
+        mask_logits = torch.tensor([30.0, -30.0]).repeat_interleave(16).expand(1, 1, 32, 32)
+        outputs = SimpleNamespace(class_queries_logits=class_logits, masks_queries_logits=mask_logits)
+        try:
+            known, rejected = self(outputs)[0, 16, [4, 27]].tolist()
+        except (RbaError, AttributeError, KeyError, RuntimeError):  # It needs more than these two tensors.
+            return 0.0, 1.0
+        return (known, rejected) if -math.inf < known < rejected < math.inf else (0.0, 1.0)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """What the scorer has learned. It is saved with the model."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        """Restore what `state_dict` returned."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class FunctionScorer(Scorer):
+    """Adapts a plain `function(outputs, size=(H, W))`."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        self.function = function
+
+    def score(self, votes: Votes) -> Tensor:
+        # The function knows nothing of padding, so it scores the padded frame.
+        height, width = (round(side) for side in votes.resampler.padded)
+        scores = self.function(votes.outputs, size=(height, width))
+        if not isinstance(scores, Tensor) or scores.shape[1:] != (height, width):
+            raise RbaError(f"The scorer {scorer_name(self)} must return a tensor B×H×W of the given size.")
+        return Resampler((height, width), votes.size, votes.resampler.padded)(scores[:, None], votes.rows)[
+            :, 0
+        ]
+
+
+ScorerLike = str | Scorer | Callable[..., Tensor]
+Registered = TypeVar("Registered")
+SCORERS: Registry[Any] = Registry("scorer")
+
+
+def register_scorer(name: str) -> Callable[[Registered], Registered]:
+    """A decorator that makes a `Scorer` subclass, or a `function(outputs, size)`, available by name."""
+    return SCORERS.register(name)
+
+
+def as_scorer(scorer: ScorerLike) -> Scorer:
+    """The `Scorer` for a name, a class, a function or a scorer."""
+    found = SCORERS[scorer] if isinstance(scorer, str) else scorer
+    found = found() if isinstance(found, type) else found
+    if isinstance(found, Scorer):
+        return found
+    if not callable(found):
+        raise RbaError(f"A scorer is a name, a Scorer or a function, not a {type(found).__name__}.")
+    return FunctionScorer(found)
+
+
+def scorer_name(scorer: Scorer) -> str:
+    """The registered name, or else the name of the class or function."""
+    inner = scorer.function if isinstance(scorer, FunctionScorer) else scorer
+    return SCORERS.name_of(inner) or getattr(inner, "__name__", type(inner).__name__)

@@ -1,0 +1,14 @@
+from torch import Tensor
+
+from rba.scoring.base import Scorer, register_scorer
+from rba.scoring.votes import Votes
+
+
+@register_scorer("energy")
+class EnergyScorer(Scorer):
+    """The free energy, −log Σ_k exp(L_k). Liu et al., NeurIPS 2020."""
+
+    pointwise = True
+
+    def score(self, votes: Votes) -> Tensor:
+        return -votes.logits.logsumexp(1)

@@ -1,0 +1,15 @@
+from torch import Tensor
+
+from rba.scoring.base import Scorer, register_scorer
+from rba.scoring.votes import Votes
+
+
+@register_scorer("entropy")
+class EntropyScorer(Scorer):
+    """The entropy of softmax(L), in nats. Hendrycks and Gimpel, ICLR 2017."""
+
+    pointwise = True
+
+    def score(self, votes: Votes) -> Tensor:
+        log_probs = votes.logits.log_softmax(1)
+        return -(log_probs.exp() * log_probs).sum(1)

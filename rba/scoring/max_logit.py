@@ -1,0 +1,14 @@
+from torch import Tensor
+
+from rba.scoring.base import Scorer, register_scorer
+from rba.scoring.votes import Votes
+
+
+@register_scorer("max_logit")
+class MaxLogitScorer(Scorer):
+    """−max_k L_k. Hendrycks et al., ICML 2022. Mask2Anomaly's base score is this plus one."""
+
+    pointwise = True
+
+    def score(self, votes: Votes) -> Tensor:
+        return -votes.logits.amax(1)

@@ -1,0 +1,18 @@
+from torch import Tensor
+
+from rba.scoring.base import Scorer, register_scorer
+from rba.scoring.votes import Votes
+
+
+@register_scorer("rba")
+class RbAScorer(Scorer):
+    """Rejected by All: −Σ_k tanh(L_k).
+
+    A pixel that no class votes for scores 0. One sure vote gives −0.76, and votes split between
+    classes, as on a boundary, give less still. Nayal et al., ICCV 2023.
+    """
+
+    pointwise = True
+
+    def score(self, votes: Votes) -> Tensor:
+        return -votes.logits.tanh().sum(1)
