@@ -1,0 +1,82 @@
+"""The `rba` command. Each command imports its heavy parts when it runs, so that help is instant."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+import click
+
+from rba.cli.output import printable
+from rba.errors import RbaError
+from rba.version import __version__
+
+COMMANDS = (
+    "demo",
+    "score",
+    "evaluate",
+    "calibrate",
+    "train",
+    "finetune",
+    "convert",
+    "push",
+    "export",
+    "analyze",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return getattr(import_module(f"rba.cli.{cmd_name}"), cmd_name) if cmd_name in COMMANDS else None
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="rba")
+def cli() -> None:
+    """Find what a segmentation model was never taught. Start with `rba demo`."""
+
+
+class _OneLine(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        is_first_process = os.environ.get("RANK", "0") == "0"
+        if is_first_process or record.levelno >= logging.ERROR:
+            prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+            tqdm.write(printable(prefix + record.getMessage()), sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    logger = logging.getLogger("rba")
+    logger.handlers, logger.propagate = [_OneLine()], False
+    logger.setLevel(logging.INFO)
+    try:
+        sys.exit(cli.main(arguments, "rba", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.UsageError as error:
+        logger.error(
+            "%s See `%s --help`.", error.format_message(), error.ctx.command_path if error.ctx else "rba"
+        )
+        sys.exit(2)
+    except click.Abort:
+        logger.error("Interrupted.")
+        sys.exit(130)
+    except RbaError as error:
+        logger.error("%s", error)
+        sys.exit(1)
+    except OSError as error:
+        logger.error("%s. Check the path, its permissions and the free space.", error)
+        sys.exit(1)
+
+
+def run_command(name: str) -> None:
+    """Run one command on the process's own arguments."""
+    main([name, *sys.argv[1:]])

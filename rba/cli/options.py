@@ -1,0 +1,93 @@
+"""Options that several commands share."""
+
+import types
+import typing
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+if TYPE_CHECKING:
+    from rba.inference.segmenter import AnomalySegmenter
+
+Command = Callable[..., Any]
+
+
+def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _numbers(context: click.Context, parameter: click.Parameter, text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError as error:
+        raise click.BadParameter("Give numbers with commas between them, such as 0.75,1,1.25.") from error
+
+
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
+model_options = options(
+    click.option("--model", default="rba-small", show_default=True, help="A name, a folder or a checkpoint."),
+    click.option("--revision", help="The model's branch, tag or commit on the Hub."),
+    click.option("--subfolder", help="The model's folder within its repository."),
+    click.option("--cache-dir", help="Where downloads are kept."),
+    click.option("--local-files-only", is_flag=True, help="Never download a model."),
+    click.option("--max-pixels", type=click.IntRange(1), help="Scale larger images down to this area."),
+)
+running_options = options(
+    click.option("--precision", default="float32", show_default=True, help="float32, bfloat16 or float16."),
+    click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
+    click.option("--flip", is_flag=True, help="Average with the mirrored image."),
+    click.option(
+        "--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."
+    ),
+)
+scorer_option = click.option("--scorer", help="rba, max_logit, energy, …  [default: the model's own]")
+
+
+def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
+    from rba.inference.segmenter import AnomalySegmenter
+
+    return AnomalySegmenter.from_pretrained(model, **settings)
+
+
+def settings_options(settings: type) -> Callable[[Command], Command]:
+    """A flag for each field of a settings dataclass, and `--config`."""
+    hints = typing.get_type_hints(settings)
+    flags = [click.option("--config", help="A YAML or JSON file of these settings. Flags override it.")]
+    # A command's own settings come before the shared ones.
+    for field in sorted(
+        fields(settings), key=lambda each: each.name not in vars(settings)["__annotations__"]
+    ):
+        flag, kind = "--" + field.name.replace("_", "-"), hints[field.name]
+        inner = typing.get_args(kind)
+        shape: dict[str, Any] = {}
+        if typing.get_origin(kind) is tuple:
+            shape = {"multiple": True} if inner[-1] is Ellipsis else {"nargs": len(inner)}
+        if shape or isinstance(kind, types.UnionType):
+            kind = inner[0]
+        if kind is bool:
+            flag += f"/--no-{flag[2:]}"
+        elif field.metadata["choices"]:
+            shape["type"] = click.Choice(field.metadata["choices"])
+        else:
+            shape["type"] = str if kind is Any else kind
+        shown = field.default not in ((), None) and kind is not bool
+        flags.append(
+            click.option(
+                flag, default=field.default, show_default=shown, help=field.metadata["help"], **shape
+            )
+        )
+    return options(*flags)
+
+
+def given(values: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user typed, so that defaults do not override a settings file."""
+    context = click.get_current_context()
+    return {k: v for k, v in values.items() if context.get_parameter_source(k) is not ParameterSource.DEFAULT}

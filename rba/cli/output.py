@@ -1,0 +1,21 @@
+"""Text for the terminal."""
+
+from collections.abc import Sequence
+
+import click
+
+
+def printable(text: str) -> str:
+    """A file or class name cannot break the line or send the terminal a command."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def echo(line: object = "") -> None:
+    click.echo(printable(str(line)))
+
+
+def echo_table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip())

@@ -1,0 +1,1 @@
+"""`AnomalySegmenter` and its `Result`."""

@@ -1,0 +1,47 @@
+"""Choosing a device and a precision."""
+
+import logging
+import os
+
+import torch
+
+from rba.errors import RbaError, first_line
+
+PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+
+logger = logging.getLogger(__name__)
+
+
+def needs_cpu_group() -> bool:
+    """Whether a launcher started several processes without GPUs, which accelerate must be told."""
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1 and not torch.cuda.is_available()
+
+
+def choose_device(device: str | torch.device | None) -> torch.device:
+    if device in (None, "auto"):
+        return torch.device(
+            "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+        )
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = first_line(error).split(". ")[0][:100]
+        raise RbaError(
+            f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps."
+        ) from error
+
+
+def has_native_bfloat16() -> bool:
+    capabilities = torch.cpu.get_capabilities()
+    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
+
+
+def choose_precision(precision: str | torch.dtype, device: torch.device) -> str:
+    """The precision to run at: `float32` where the one asked for would be slower."""
+    name = str(precision).removeprefix("torch.")
+    if name not in PRECISIONS:
+        raise RbaError(f"Unknown precision {name!r}. Choose one of: {', '.join(PRECISIONS)}.")
+    if device.type == "cpu" and (name == "float16" or (name == "bfloat16" and not has_native_bfloat16())):
+        logger.warning("This CPU has no fast %s, so rba runs in float32.", name)
+        return "float32"
+    return name

@@ -1,0 +1,69 @@
+"""Drawing a map over its image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+# Position on the scale, then red, green, blue and opacity. The low end is clear, so an empty road looks empty.
+STOPS = np.array(
+    [
+        (0.00, 60, 20, 140, 0),
+        (0.30, 90, 20, 170, 0),
+        (0.50, 170, 30, 170, 90),
+        (0.70, 240, 50, 70, 165),
+        (0.88, 255, 140, 0, 190),
+        (1.00, 255, 225, 30, 200),
+    ]
+)
+COLOURS = np.stack(
+    [np.interp(np.linspace(0, 1, 256), STOPS[:, 0], column) for column in STOPS.T[1:]], 1
+).astype(np.uint8)
+LEGEND_NEEDS = (160, 96)
+ROWS_AT_ONCE = 256
+
+
+def to_levels(anomaly: np.ndarray, score_range: tuple[float, float]) -> np.ndarray:
+    """Positions on the colour scale, from 0 to 255."""
+    low, high = score_range
+    return np.rint(np.nan_to_num((anomaly - low) * (255 / (high - low))).clip(0, 255)).astype(np.uint8)
+
+
+def draw_overlay(
+    image: np.ndarray,
+    anomaly: np.ndarray,
+    score_range: tuple[float, float],
+    scorer: str,
+    boxes: Sequence[Sequence[float]] = (),
+) -> Image.Image:
+    picture = Image.fromarray(image)
+    for top in range(0, len(anomaly), ROWS_AT_ONCE):
+        heat = Image.fromarray(COLOURS[to_levels(anomaly[top : top + ROWS_AT_ONCE], score_range)])
+        picture.paste(heat, (0, top), heat)
+    draw = ImageDraw.Draw(picture)
+    for x0, y0, x1, y1 in boxes:
+        line = max(1, round(min(picture.size) / 300))
+        draw.rectangle(
+            (x0 - 2 * line, y0 - 2 * line, x1 + 2 * line, y1 + 2 * line), outline="cyan", width=line
+        )
+    if picture.width >= LEGEND_NEEDS[0] and picture.height >= LEGEND_NEEDS[1]:
+        _draw_legend(picture, score_range, scorer)
+    return picture
+
+
+def _draw_legend(picture: Image.Image, score_range: tuple[float, float], scorer: str) -> None:
+    """In the top left corner, which is usually sky."""
+    unit = max(10, min(picture.size) // 45)
+    font = ImageFont.load_default(unit)
+    left, right = unit, max(14 * unit, unit + round(font.getlength(scorer)))
+    draw = ImageDraw.Draw(picture, "RGBA")
+    draw.rounded_rectangle(
+        (unit // 2, unit // 2, right + unit // 2, 4.5 * unit), unit // 3, (20, 20, 24, 215)
+    )
+    draw.text((left, 0.75 * unit), scorer, "white", font)
+    bar = Image.fromarray(COLOURS[None]).resize((right - left, round(0.7 * unit)))
+    picture.paste(
+        Image.alpha_composite(Image.new("RGBA", bar.size, (110, 110, 115)), bar), (left, round(2.2 * unit))
+    )
+    draw.text((left, 3.05 * unit), f"{score_range[0]:.2f} known", "white", font)
+    draw.text((right, 3.05 * unit), f"unknown {round(score_range[1], 2) + 0:.2f}", "white", font, anchor="ra")

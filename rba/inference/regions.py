@@ -1,0 +1,57 @@
+"""Regions of interest."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from rba.arrays import to_numpy
+from rba.data.class_names import find_class
+from rba.errors import RbaError
+from rba.inference.objects import UnknownObject
+
+Region = str | Sequence[str] | Sequence[float] | np.ndarray | Tensor | Image.Image
+
+# An object stands on a class that has this share of the pixels around its foot.
+GROUND_SHARE = 0.3
+
+
+def class_ids(names: Sequence[str], class_names: Sequence[str]) -> list[int]:
+    ids = []
+    for name in names:
+        if (index := find_class(name, class_names)) is None:
+            raise RbaError(f"The model has no class {name!r}. Choose from: {', '.join(class_names)}.")
+        ids.append(index)
+    return ids
+
+
+def _stands_on(found: UnknownObject, labels: np.ndarray, ids: Sequence[int]) -> bool:
+    """The object's own labels mean nothing, so this looks at what surrounds its lowest part."""
+    x0, y0, x1, y1 = found.box
+    margin = max(3, (y1 - y0) // 5)
+    around = np.s_[max(y0, y1 - margin) : y1 + margin, max(0, x0 - margin) : x1 + margin]
+    ground = labels[around][~found.mask[around]]
+    return ground.size == 0 or bool(np.isin(ground, ids).mean() >= GROUND_SHARE)
+
+
+def region_test(
+    region: Region | None, labels: np.ndarray, class_names: Sequence[str]
+) -> Callable[[UnknownObject], bool]:
+    if region is None:
+        return lambda found: True
+    values = to_numpy(region.convert("L") if isinstance(region, Image.Image) else region)
+    if values.dtype.kind == "U":
+        ids = class_ids(np.atleast_1d(values).tolist(), class_names)
+        return lambda found: _stands_on(found, labels, ids)
+    if values.shape == (4,):
+        x0, y0, x1, y1 = values.clip(0).round().astype(int)
+        if values[2] <= values[0] or values[3] <= values[1]:
+            raise RbaError(f"A box is (x0, y0, x1, y1) with x0 < x1 and y0 < y1, not {values.tolist()}.")
+        values = np.zeros(labels.shape, bool)
+        values[y0:y1, x0:x1] = True
+    if values.shape != labels.shape:
+        raise RbaError(
+            f"The region's shape {values.shape} is not the image's, {labels.shape}. Resize the mask."
+        )
+    return lambda found: bool((values[found.window][found.mask_in_box] != 0).mean() >= 0.5)

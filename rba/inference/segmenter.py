@@ -1,0 +1,266 @@
+"""From an image to an anomaly map."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+import torch
+from PIL import Image
+
+from rba.data.images import load_image
+from rba.data.prefetch import prefetch
+from rba.errors import RbaError
+from rba.files import PathLike
+from rba.inference.devices import PRECISIONS, choose_device, choose_precision
+from rba.inference.maps import Maps, blend_views, read_votes
+from rba.inference.result import Result
+from rba.inference.views import View, plan_views
+from rba.models.bundle import Bundle
+from rba.models.fast import speed_up
+from rba.models.hub import HubOptions
+from rba.models.in_memory import bundle_in_memory
+from rba.models.loading import load_bundle
+from rba.models.parts import class_names_of, fingerprint, not_a_mask_classifier
+from rba.models.preprocessing import model_inputs
+from rba.models.saving import push_bundle, save_bundle
+from rba.models.shadow import shadow
+from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
+from rba.scoring.votes import output_field
+
+# With fast paths, queries are dropped while they add no more than this to the sum of a pixel's logits.
+IDLE_QUERY_TOLERANCE = 1e-5
+
+ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
+
+
+class AnomalySegmenter:
+    """Finds the pixels of an image that none of a mask classifier's classes accepts.
+
+    Args:
+        model: A `transformers` mask classifier. It is left as it is: the segmenter runs a copy of its
+            modules. Make a new segmenter after you change its weights.
+        scorer: A name, a `Scorer` or a `function(outputs, size)`. The default is the model's own, or RbA.
+        precision: `"float32"`, `"bfloat16"`, or on a GPU `"float16"`. Scoring is always in `float32`.
+        device: The default is CUDA, then MPS, then the CPU.
+        max_pixels: Larger images are scaled down to this area for the model. Maps keep the image's size.
+        threshold: The score above which a pixel is unknown. The default is the calibrated one.
+        flip: Average with the mirrored image.
+        scales: Average over these scales of the image.
+        processor: The model's image processor, for its normalisation. The default is the one saved
+            beside the model, or else ImageNet's.
+        fast: Use the fast paths. `RBA_FAST=0` in the environment turns them off too.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        scorer: ScorerLike | None = None,
+        *,
+        precision: str | torch.dtype = "float32",
+        device: str | torch.device | None = None,
+        max_pixels: int | None = None,
+        threshold: float | None = None,
+        flip: bool = False,
+        scales: Sequence[float] = (1.0,),
+        processor: Any = None,
+        fast: bool = True,
+    ) -> None:
+        self.bundle = model if isinstance(model, Bundle) else bundle_in_memory(model, processor)
+        if max_pixels is not None:
+            self.bundle.preprocessing = replace(self.bundle.preprocessing, max_pixels=max_pixels)
+        if not scales or not all(0 < scale <= 4 for scale in scales):
+            raise RbaError(f"scales must lie above 0 and up to 4, not {list(scales)}.")
+        self.scorer = self.resolve_scorer(self.bundle.scorer if scorer is None else scorer)
+        if threshold is not None:
+            self.threshold = threshold
+        self.flip, self.scales = flip, tuple(scales)
+        self.device = choose_device(device)
+        self.precision = choose_precision(precision, self.device)
+        self.fast = fast and os.environ.get("RBA_FAST") != "0"
+        self._network = shadow(self.model).to(self.device).float().eval()
+        if self.model.config.model_type == "oneformer":  # Its text encoder serves training only.
+            self._network.model.is_training = False
+        if self.fast and self.device.type == "cpu":
+            self._network = speed_up(self._network, PRECISIONS[self.precision])
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        name_or_path: PathLike | None = None,
+        *,
+        revision: str | None = None,
+        subfolder: str | None = None,
+        token: str | bool | None = None,
+        cache_dir: PathLike | None = None,
+        local_files_only: bool = False,
+        base_model: PathLike | None = None,
+        **options: Any,
+    ) -> "AnomalySegmenter":
+        """Load a model.
+
+        Args:
+            name_or_path: `rba-small` (the default), one of the paper's models such as `rba-swin-b-coco`,
+                a Hub name, a folder, or a detectron2 `model_final.pth`, its folder or its zip.
+            revision: A branch, tag or commit on the Hub.
+            subfolder: The model's folder within the repository.
+            token: A Hub token.
+            cache_dir: Where downloads are kept.
+            local_files_only: Never use the network.
+            base_model: For a model saved as heads alone, where its base is now.
+            **options: The arguments of `AnomalySegmenter`.
+        """
+        if isinstance(options.get("scorer"), str):
+            SCORERS[options["scorer"]]  # Report a typo before a long download.
+        hub = HubOptions(revision, subfolder, token, cache_dir, local_files_only)
+        return cls(load_bundle(name_or_path, hub, base_model), **options)
+
+    @property
+    def model(self) -> Any:
+        """The `transformers` model."""
+        return self.bundle.model
+
+    @property
+    def class_names(self) -> list[str]:
+        """The known classes, in the order of `Result.labels`."""
+        return class_names_of(self.model)
+
+    @property
+    def threshold(self) -> float | None:
+        """The threshold for the present scorer, or None if there is none. It is saved with the model."""
+        return self.bundle.thresholds.get(scorer_name(self.scorer))
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        if not np.isfinite(value):
+            raise RbaError(f"The threshold must be a finite number, not {value}.")
+        self.bundle.thresholds[scorer_name(self.scorer)] = float(value)
+
+    def resolve_scorer(self, scorer: ScorerLike) -> Scorer:
+        """The scorer, with what it has learned for this model if that was saved."""
+        resolved = as_scorer(scorer)
+        state = self.bundle.scorer_states.get(scorer_name(resolved))
+        if state and not resolved.state_dict():
+            resolved.load_state_dict(state)
+        return resolved
+
+    @overload
+    def __call__(self, images: ImageLike) -> Result: ...
+    @overload
+    def __call__(self, images: list[Any] | tuple[Any, ...]) -> list[Result]: ...
+    def __call__(self, images: Any) -> Result | list[Result]:
+        """Score a path, URL, PIL image, array or tensor. A list gives a list, each image scored on its own."""
+        return (
+            list(self.stream(images))
+            if isinstance(images, list | tuple)
+            else self._result(load_image(images))
+        )
+
+    def stream(self, images: Iterable[ImageLike]) -> Iterator[Result]:
+        """Score images one by one in constant memory, decoding the next while the model runs."""
+        return map(self._result, prefetch(load_image, images))
+
+    def _result(self, image: np.ndarray) -> Result:
+        maps = self.maps(image, [self.scorer])
+        score_range = self.scorer.score_range(len(self.class_names))
+        name = scorer_name(self.scorer)
+        return Result(
+            maps.scores[0].numpy(),
+            maps.labels.numpy(),
+            image,
+            self.class_names,
+            name,
+            score_range,
+            self.threshold,
+        )
+
+    @torch.no_grad()
+    def maps(self, image: np.ndarray, scorers: Sequence[Scorer]) -> Maps:
+        """Several scorers' maps for an H×W×3 `uint8` image, from shared forward passes."""
+        size = image.shape[0], image.shape[1]
+        views = plan_views(size, self.bundle.preprocessing, self.scales, self.flip)
+        prune = self.fast and all(scorer.pointwise for scorer in scorers)
+
+        def votes_for(view: View) -> Votes:
+            votes = Votes.from_outputs(self.forward(image, view), view.size, view.padded_size)
+            return votes.without_idle_queries(IDLE_QUERY_TOLERANCE) if prune else votes
+
+        if len(views) == 1:
+            return read_votes(votes_for(views[0]), scorers)
+        return blend_views(size, ((view, votes_for(view)) for view in views), scorers)
+
+    @torch.no_grad()
+    def forward(self, image: np.ndarray, view: View) -> Any:
+        """The model's own output for one view of an image."""
+        pixel_values = self.bundle.preprocessing.normalise(view.pixels(image).to(self.device), view.padded)
+        with torch.autocast(
+            self.device.type, PRECISIONS[self.precision], enabled=self.precision != "float32"
+        ):
+            outputs = self._network(**model_inputs(self.model, pixel_values))
+        if output_field(outputs, "class_queries_logits") is None:
+            raise not_a_mask_classifier(type(self.model).__name__)
+        return outputs
+
+    def describe(self) -> dict[str, Any]:
+        """The model and every setting that shapes its maps, as JSON."""
+        return {
+            "model": self.bundle.name or type(self.model).__name__,
+            "revision": self.bundle.revision,
+            "weights": fingerprint(self.model.state_dict()),
+            "preprocessing": asdict(self.bundle.preprocessing),
+            "precision": self.precision,
+            "flip": self.flip,
+            "scales": list(self.scales),
+        }
+
+    def _to_save(self, license: str | None) -> Bundle:
+        name = scorer_name(self.scorer)
+        if name not in SCORERS:
+            raise RbaError(
+                f"The scorer {name} has no name to be saved under. Add @rba.register_scorer to it."
+            )
+        states = self.bundle.scorer_states | ({name: state} if (state := self.scorer.state_dict()) else {})
+        return replace(self.bundle, scorer=name, scorer_states=states, license=license or self.bundle.license)
+
+    def save_pretrained(
+        self,
+        folder: PathLike,
+        *,
+        heads_only: bool = False,
+        license: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Save the weights, scorer, preprocessing, thresholds and a model card.
+
+        Args:
+            folder: Where to.
+            heads_only: Store the class layer and mask MLP alone, with the name of their base model.
+            license: The licence's identifier for the card, such as `apache-2.0`.
+            overwrite: Replace a model that is already there.
+        """
+        save_bundle(self._to_save(license), Path(folder), heads_only=heads_only, overwrite=overwrite)
+
+    def push_to_hub(
+        self,
+        repo_id: str,
+        *,
+        private: bool | None = None,
+        revision: str | None = None,
+        subfolder: str | None = None,
+        token: str | bool | None = None,
+        commit_message: str = "Upload an anomaly segmentation model",
+        heads_only: bool = False,
+        license: str | None = None,
+    ) -> str:
+        """Upload what `save_pretrained` writes, creating the repository and branch if need be.
+
+        Returns:
+            The id of the new commit, which `from_pretrained` takes as `revision`.
+        """
+        hub = HubOptions(revision, subfolder, token)
+        bundle = self._to_save(license)
+        return push_bundle(
+            bundle, repo_id, hub, private=private, heads_only=heads_only, message=commit_message
+        )

@@ -1,0 +1,1 @@
+"""Networks, fast paths, conversion and the Hub."""

@@ -1,0 +1,87 @@
+"""A new, untrained mask classifier on a pretrained backbone."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import AutoBackbone, AutoConfig, Mask2FormerConfig, Mask2FormerForUniversalSegmentation
+
+from rba.errors import RbaError, first_line
+from rba.models.bundle import Bundle
+from rba.models.hub import HubOptions, fetch_files, read_processor
+from rba.models.light import LightConfig, LightForUniversalSegmentation
+from rba.models.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
+from rba.models.preprocessing import Preprocessing
+from rba.models.quiet import quiet_transformers
+from rba.registry import Registry
+
+ARCHITECTURES: Registry[tuple[Any, Any]] = Registry("architecture")
+ARCHITECTURES.update(
+    light=(LightConfig, LightForUniversalSegmentation),
+    mask2former=(Mask2FormerConfig, Mask2FormerForUniversalSegmentation),
+    one_level=(OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation),
+)
+
+
+def _default_layers(config: Any, architecture: str) -> list[int]:
+    last = len(config.stage_names) - 1
+    if hasattr(config, "depths"):  # A pyramid.
+        return list(range(last + 1))[-2 if architecture == "light" else -4 :]
+    return sorted({max(1, last // 2), max(1, last * 3 // 4), last})
+
+
+def _load_backbone(name: str, layers: Sequence[int], architecture: str, revision: str | None) -> Any:
+    try:
+        with quiet_transformers():
+            config = AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
+            layers = list(layers or _default_layers(config, architecture))
+            backbone = AutoBackbone.from_pretrained(name, revision=revision, out_indices=layers)
+        with torch.no_grad():
+            widths = [maps.shape[-1] for maps in backbone(torch.zeros(1, 3, 448, 448)).feature_maps]
+    except (ValueError, AttributeError, OSError) as error:
+        raise RbaError(
+            f"{name} does not work as a backbone ({first_line(error)}). "
+            "Use one that transformers.AutoBackbone loads, such as facebook/dinov2-small."
+        ) from error
+    if architecture != "light" and widths != [112, 56, 28, 14]:
+        raise RbaError(
+            f"Mask2Former needs strides 4, 8, 16 and 32, which {name} lacks. Use --architecture light."
+        )
+    return backbone
+
+
+def build_model(
+    backbone_name: str,
+    class_names: Sequence[str],
+    *,
+    architecture: str = "light",
+    backbone_layers: Sequence[int] = (),
+    queries: int = 100,
+    decoder_layers: int = 1,
+    width: int | None = None,
+) -> Bundle:
+    """`width` is that of the decoders; None keeps the architecture's own."""
+    config_class, model_class = ARCHITECTURES[architecture]
+    folder, revision = fetch_files(backbone_name, HubOptions(), ["config.json", "preprocessor_config.json"])
+    backbone = _load_backbone(backbone_name, backbone_layers, architecture, revision)
+    options: dict[str, Any] = {
+        "backbone_config": backbone.config,
+        "num_queries": queries,
+        "id2label": dict(enumerate(class_names)),
+        "label2id": {name: index for index, name in enumerate(class_names)},
+    }
+    if architecture == "light":
+        options |= {"decoder_layers": decoder_layers} | ({"hidden_dim": width} if width else {})
+        # A local folder may move or change, so its weights are stored with the model.
+        if not Path(backbone_name).is_dir():
+            options |= {"backbone_name": backbone_name, "backbone_revision": revision}
+    else:
+        widths = dict.fromkeys(("hidden_dim", "feature_size", "mask_feature_size"), width) if width else {}
+        options |= {"decoder_layers": decoder_layers + 1, **widths}
+    model = model_class(config_class(**options))
+    own_backbone = model.backbone if architecture == "light" else model.model.pixel_level_module.encoder
+    own_backbone.load_state_dict(backbone.state_dict())
+    return Bundle(
+        model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision
+    )

@@ -1,0 +1,49 @@
+"""A model with everything that travels with it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from rba.models.preprocessing import Preprocessing
+
+FORMAT_VERSION = 1
+SETTINGS_FILE = "rba_config.json"
+HEADS_FILE = "heads.safetensors"
+SCORERS_FILE = "scorers.safetensors"
+
+
+@dataclass
+class Bundle:
+    """Attributes:
+    name: Where the model was loaded from, if anywhere.
+    revision: The commit that it was loaded at.
+    scorer: The name of its default scorer.
+    thresholds: For each calibrated scorer, the score above which a pixel counts as unknown.
+    scorer_states: For each scorer that learns something, what it learned.
+    base: The `origin` of the model that training started from.
+    training: The settings of each run that made the model, oldest first.
+    results: Measured figures: a `dataset`, a `scorer` and its `metrics` each.
+    license: The licence's Hub identifier, as the user states it.
+    """
+
+    model: Any
+    preprocessing: Preprocessing
+    name: str | None = None
+    revision: str | None = None
+    scorer: str = "rba"
+    thresholds: dict[str, float] = field(default_factory=dict)
+    scorer_states: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    base: dict[str, Any] | None = None
+    training: list[dict[str, Any]] = field(default_factory=list)
+    results: list[dict[str, Any]] = field(default_factory=list)
+    license: str | None = None
+    subfolder: str | None = None
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """What loads this model again."""
+        return {"name": self.name, "revision": self.revision, "subfolder": self.subfolder}
+
+
+STORED_FIELDS = ("scorer", "thresholds", "base", "training", "results", "license")

@@ -1,0 +1,82 @@
+"""The model card that is saved with a model."""
+
+import json
+import re
+from pathlib import Path
+
+from huggingface_hub import EvalResult, ModelCardData
+
+from rba.models.bundle import Bundle
+from rba.models.hub import HubOptions
+from rba.models.parts import class_names_of
+
+MARK = "<!-- Written by rba. Remove this line, and saving to this folder keeps your edits. -->"
+
+
+def is_generated_card(path: Path) -> bool:
+    return MARK.encode() in path.read_bytes()
+
+
+def _block(language: str, text: str) -> str:
+    """A fence that no backticks in a user's names can close."""
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    return f"{fence}{language}\n{text}\n{fence}"
+
+
+def _is_hub_name(name: str | None) -> bool:
+    return bool(name and re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", name) and not Path(name).exists())
+
+
+def model_card(bundle: Bundle, name: str, heads_only: bool, hub: HubOptions) -> str:
+    base = bundle.base or bundle.origin
+    results = [
+        EvalResult(
+            task_type="image-segmentation",
+            dataset_type=result["dataset"],
+            dataset_name=result["dataset"],
+            metric_type=metric,
+            metric_name=f"{metric} ({result['scorer']})",
+            metric_value=round(value, 4),
+        )
+        for result in bundle.results
+        for metric, value in result["metrics"].items()
+    ]
+    metadata = ModelCardData(
+        license=bundle.license,
+        library_name="rba",
+        pipeline_tag="image-segmentation",
+        tags=["anomaly-segmentation", "rba"],
+        base_model=base["name"] if _is_hub_name(base["name"]) and base["name"] != name else None,
+        model_name=Path(name).name,
+        eval_results=results or None,
+    )
+    options = {"revision": hub.revision, "subfolder": hub.subfolder}
+    arguments = "".join(f", {key}={value!r}" for key, value in options.items() if value)
+    snippet = (
+        "from rba import AnomalySegmenter\n\n"
+        f"segmenter = AnomalySegmenter.from_pretrained({name!r}{arguments})\n"
+        'segmenter("street.jpg").overlay().save("street-anomalies.png")'
+    )
+    settings = {
+        "base_model": base,
+        "classes": class_names_of(bundle.model),
+        "scorer": bundle.scorer,
+        "thresholds": bundle.thresholds,
+        "results": bundle.results,
+        "training": bundle.training,
+    }
+    sections = [
+        f"---\n{metadata.to_yaml()}\n---",
+        MARK,
+        "# An anomaly segmentation model",
+        "It marks the pixels that none of its known classes accepts, after "
+        "[RbA](https://arxiv.org/abs/2211.14293) (Nayal et al., ICCV 2023). It is no safety component."
+        + (
+            " Only the class layer and the mask MLP are stored; the rest comes from the base model."
+            * heads_only
+        ),
+        _block("python", snippet),
+        "## Settings",
+        _block("json", json.dumps(settings, indent=2, ensure_ascii=False)),
+    ]
+    return "\n\n".join(sections) + "\n"

@@ -1,0 +1,105 @@
+"""Reading a checkpoint file, its folder or its zip, without running code from it."""
+
+import pickle
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from torch import Tensor
+
+from rba.data.archives import extract_zip, refuse_web_page
+from rba.data.discovery import find_files
+from rba.errors import RbaError, first_line
+from rba.files import read_text
+from rba.models.detectron2.architecture import infer_config
+from rba.models.detectron2.weights import load_weights
+from rba.models.preprocessing import Preprocessing
+
+WEIGHTS_FILE = "model_final.pth"
+
+
+def is_checkpoint(path: Path) -> bool:
+    if path.is_dir():
+        return not (path / "config.json").is_file() and any(path.glob("*.pth"))
+    return path.is_file()
+
+
+def convert_checkpoint(path: Path) -> tuple[Any, Preprocessing]:
+    """A `transformers` model with the checkpoint's weights."""
+    if path.is_dir():
+        found = find_files(path, {".pth"})
+        final = [file for file in found if file.name == WEIGHTS_FILE] or found
+        if len(final) != 1:
+            raise RbaError(f"{path} holds {len(final)} checkpoints. Give the path of one {WEIGHTS_FILE}.")
+        path = final[0]
+    elif _is_archive(path):
+        with tempfile.TemporaryDirectory() as folder:
+            extract_zip(path, Path(folder))
+            if not find_files(Path(folder), {".pth"}):
+                raise RbaError(f"{path} holds no {WEIGHTS_FILE}. Check that it is the model's archive.")
+            return convert_checkpoint(Path(folder))
+    tensors = _read_tensors(path)
+    settings = _read_settings(path.with_name("config.yaml"))
+    model = load_weights(infer_config(tensors, settings), tensors)
+    return model, _preprocessing(model, settings)
+
+
+def _is_archive(path: Path) -> bool:
+    if path.suffix.lower() == ".zip":
+        return True
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:  # A .pth file is itself a zip.
+        return any(name.endswith(".pth") for name in archive.namelist())
+
+
+def _read_tensors(path: Path) -> dict[str, Tensor]:
+    refuse_web_page(path)
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise RbaError(
+            f"{path} is no checkpoint of plain tensors, and loading more could run code. "
+            "If you trust it, save its 'model' entry alone with torch.save."
+        ) from error
+    except (RuntimeError, EOFError, OSError, LookupError, ValueError) as error:
+        raise RbaError(f"{path} is truncated or not a PyTorch checkpoint. Download it again.") from error
+    tensors = content.get("model", content) if isinstance(content, dict) else None
+    if not isinstance(tensors, dict) or not all(isinstance(value, Tensor) for value in tensors.values()):
+        raise RbaError(f"{path} holds no 'model' of tensors. Give a detectron2 Mask2Former checkpoint.")
+    return {name.removeprefix("module."): value for name, value in tensors.items()}
+
+
+class _TolerantLoader(yaml.SafeLoader):
+    """detectron2 configs may hold Python tags. They are skipped, never run."""
+
+
+_TolerantLoader.add_multi_constructor("tag:yaml.org,2002:python/", lambda loader, suffix, node: None)
+
+
+def _read_settings(path: Path) -> dict[str, Any]:
+    """The config, flattened to keys such as `MODEL.PIXEL_MEAN`; empty without the file."""
+    if not path.is_file():
+        return {}
+    try:
+        content = yaml.load(read_text(path), _TolerantLoader)
+    except yaml.YAMLError as error:
+        raise RbaError(f"{path} is not valid YAML ({first_line(error)}). Repair or remove it.") from error
+
+    def flatten(node: Any, prefix: str) -> dict[str, Any]:
+        if not isinstance(node, dict):
+            return {prefix[1:]: node}
+        return {k: v for key, child in node.items() for k, v in flatten(child, f"{prefix}.{key}").items()}
+
+    return flatten(content, "")
+
+
+def _preprocessing(model: Any, settings: dict[str, Any]) -> Preprocessing:
+    if settings.get("INPUT.FORMAT", "RGB") != "RGB":
+        raise RbaError("config.yaml asks for an INPUT.FORMAT other than RGB, which rba does not convert.")
+    keys = {"image_mean": "MODEL.PIXEL_MEAN", "image_std": "MODEL.PIXEL_STD"}
+    processor = {name: [v / 255 for v in settings[key]] for name, key in keys.items() if settings.get(key)}
+    return Preprocessing.for_model(model.config, processor)

@@ -1,0 +1,40 @@
+"""A fine-tune as its class layer and mask MLP alone."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+
+from rba.errors import RbaError
+from rba.files import digest
+from rba.models.parts import fingerprint, is_within, parts_of
+
+
+def head_tensors(model: Any) -> dict[str, Tensor]:
+    """Named by head and position, which outlasts renamings in `transformers`."""
+    return {
+        f"{head}.{position}": parameter.detach()
+        for head, path in zip(("class_layer", "mask_mlp"), parts_of(model).heads, strict=True)
+        for position, parameter in enumerate(model.get_submodule(path).parameters())
+    }
+
+
+def body_fingerprint(model: Any) -> str:
+    """Identifies all parameters but the heads', whatever their names and order."""
+    heads = parts_of(model).heads
+    body = [(name, value) for name, value in model.named_parameters() if not is_within(name, heads)]
+    return digest(sorted(fingerprint({name: value}) for name, value in body))
+
+
+@torch.no_grad()
+def apply_heads(model: Any, file: Path, expected_body: str, base_name: str) -> None:
+    stored, own = load_file(file), head_tensors(model)
+    shapes = [{name: value.shape for name, value in tensors.items()} for tensors in (stored, own)]
+    if body_fingerprint(model) != expected_body or shapes[0] != shapes[1]:
+        raise RbaError(
+            f"These heads were trained on another base model or revision. Load them on {base_name}."
+        )
+    for name, parameter in own.items():
+        parameter.copy_(stored[name])

@@ -1,0 +1,124 @@
+"""Talking to the Hugging Face Hub, with its failures put in one line."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import HfApi, errors, hf_hub_download
+
+from rba.errors import MissingFileError, RbaError, first_line
+from rba.files import PathLike, read_json
+
+
+@dataclass(frozen=True)
+class HubOptions:
+    """The Hub's usual arguments."""
+
+    revision: str | None = None
+    subfolder: str | None = None
+    token: str | bool | None = None
+    cache_dir: PathLike | None = None
+    local_files_only: bool = False
+
+    @property
+    def access(self) -> dict[str, Any]:
+        """The options that also hold for other repositories, such as a base model's."""
+        return {"token": self.token, "cache_dir": self.cache_dir, "local_files_only": self.local_files_only}
+
+
+@contextmanager
+def hub_errors(name: str) -> Iterator[None]:
+    """Turn what the Hub's client raises, also from within `transformers`, into cause and cure."""
+    try:
+        yield
+    except RbaError:
+        raise
+    except Exception as error:
+        chain: list[BaseException] = [error]
+        while chain[-1].__cause__ is not None:
+            chain.append(chain[-1].__cause__)
+        for cause in chain:
+            if (explained := _explain(cause, name)) is not None:
+                raise explained from error
+        raise
+
+
+def _explain(error: BaseException, name: str) -> RbaError | None:
+    login = "log in with `hf auth login` or pass a token"
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if isinstance(error, errors.RevisionNotFoundError):
+        return MissingFileError(f"{name} has no such revision. Check the branch, tag or commit.")
+    if isinstance(error, errors.RepositoryNotFoundError) and not isinstance(error, errors.GatedRepoError):
+        return MissingFileError(
+            f"The Hub has no model {name} that you may see ({status}). Check the name, or {login}."
+        )
+    if status in (401, 403):
+        return RbaError(f"The Hub refused access to {name} ({status}). To get in, {login} with the rights.")
+    if isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
+        return MissingFileError(
+            f"{name} is not cached, and the Hub is out of reach or offline mode is on. "
+            "Check the name, and run once with a connection."
+        )
+    if isinstance(error, errors.HFValidationError):
+        return MissingFileError(f"{name!r} is neither a folder nor a Hub name such as user/model. Check it.")
+    if type(error).__module__.startswith(("httpx", "httpcore", "huggingface_hub")):
+        return RbaError(f"The Hub request for {name} failed ({first_line(error)}). Try again.")
+    return None
+
+
+def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path, str | None]:
+    """A folder with those of `files` that the model has, and the commit that they all come from."""
+    if Path(name).is_dir():
+        return Path(name, hub.subfolder or ""), None
+    folder, commit = None, None
+    with hub_errors(name):
+        for file in files:
+            try:
+                path = hf_hub_download(
+                    name, file, revision=commit or hub.revision, subfolder=hub.subfolder, **hub.access
+                )
+            except errors.EntryNotFoundError as error:
+                if folder is None and file == files[-1] and isinstance(error, errors.LocalEntryNotFoundError):
+                    raise
+                continue
+            folder = Path(path).parent
+            commit = Path(path).parents[len(Path(hub.subfolder or "").parts)].name
+    if folder is None:
+        raise MissingFileError(f"{name} holds no {files[0]}. Check the name, revision and subfolder.")
+    return folder, commit
+
+
+def read_processor(folder: Path) -> dict[str, Any] | None:
+    """The image processor's settings, in either place that `transformers` saves them."""
+    if (folder / "preprocessor_config.json").is_file():
+        return read_json(folder / "preprocessor_config.json")
+    if (folder / "processor_config.json").is_file():
+        return read_json(folder / "processor_config.json").get("image_processor")
+    return None
+
+
+def upload(
+    folder: Path,
+    repo_id: str,
+    hub: HubOptions,
+    *,
+    private: bool | None,
+    message: str,
+    replaces: Sequence[str],
+) -> str:
+    """Commit `folder` in one step, deleting older files that match `replaces`. Returns the commit's id."""
+    api = HfApi(token=hub.token)
+    with hub_errors(repo_id):
+        repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
+        if hub.revision not in (None, "main") and not str(hub.revision).startswith("refs/"):
+            api.create_branch(repo_id, branch=str(hub.revision), exist_ok=True)
+        return api.upload_folder(
+            repo_id=repo_id,
+            folder_path=folder,
+            path_in_repo=hub.subfolder,
+            revision=hub.revision,
+            commit_message=message,
+            delete_patterns=list(replaces),
+        ).oid

@@ -1,0 +1,188 @@
+"""The architecture of `rba-small`: a light mask classifier on any `transformers` backbone."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+from transformers import AutoBackbone, AutoConfig, PreTrainedConfig, PreTrainedModel
+from transformers import initialization as init
+from transformers.configuration_utils import SubConfigSpec
+from transformers.utils import ModelOutput
+
+
+class LightConfig(PreTrainedConfig):
+    """Attributes:
+    backbone_name: Where the frozen backbone's weights come from. None stores them with the model.
+    feature_dropout: The share of the backbone's channels that training hides from the head.
+    """
+
+    model_type = "rba_light"
+    sub_configs_defaults: ClassVar = {
+        "backbone_config": SubConfigSpec(config_class=AutoConfig, model_type="dinov2")
+    }
+
+    backbone_config: Any = None
+    backbone_name: str | None = None
+    backbone_revision: str | None = None
+    hidden_dim: int = 192
+    mask_feature_size: int = 64
+    num_queries: int = 50
+    decoder_layers: int = 1
+    feature_dropout: float = 0.15
+
+
+@dataclass
+class LightOutput(ModelOutput):
+    """Class logits B×Q×(K+1), mask logits B×Q×h×w, and the same two after each earlier layer."""
+
+    class_queries_logits: Tensor | None = None
+    masks_queries_logits: Tensor | None = None
+    pixel_decoder_last_hidden_state: Tensor | None = None
+    auxiliary_logits: list[dict[str, Tensor]] | None = None
+
+
+def _resized(maps: Tensor, size: Any) -> Tensor:
+    return maps if maps.shape[-2:] == size else interpolate(maps, size, mode="bilinear")
+
+
+class MixingBlock(nn.Module):
+    """Looks at a token's neighbours, then mixes its channels. B×h×w×C in and out."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.neighbours = nn.Conv2d(width, width, 3, padding=1, groups=width)
+        self.mlp = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+        )
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return tokens + self.mlp(tokens + self.neighbours(tokens.permute(0, 3, 1, 2)).permute(0, 2, 3, 1))
+
+
+class LightPixelDecoder(nn.Module):
+    """Fuses the backbone's layers, and doubles their resolution with edges from the image itself."""
+
+    def __init__(self, config: LightConfig, channels: list[int]) -> None:
+        super().__init__()
+        width, fine = config.hidden_dim, config.mask_feature_size
+        self.dropout = nn.Dropout2d(config.feature_dropout)
+        self.projections = nn.ModuleList(nn.Conv2d(count, width, 1) for count in channels)
+        self.blocks = nn.Sequential(MixingBlock(width), MixingBlock(width), nn.LayerNorm(width))
+        self.coarse = nn.Linear(width, fine)
+        self.quarters = nn.Linear(width, 4 * fine)
+        self.stem = nn.Sequential(nn.Conv2d(3, 32, 4, stride=4), nn.GELU(), nn.Conv2d(32, fine, 1))
+        self.refine = nn.Sequential(
+            nn.GELU(), nn.Conv2d(fine, fine // 2, 3, padding=1), nn.GELU(), nn.Conv2d(fine // 2, fine, 1)
+        )
+
+    def forward(self, features: tuple[Tensor, ...], pixel_values: Tensor) -> tuple[Tensor, Tensor]:
+        """Tokens B×N×C for the queries to read, and pixel features B×C'×2h×2w."""
+        height, width = features[0].shape[-2:]
+        layers = zip(self.projections, features, strict=True)
+        fused: Any = sum(_resized(project(self.dropout(maps)), (height, width)) for project, maps in layers)
+        tokens = self.blocks(fused.permute(0, 2, 3, 1))
+        smooth = _resized(self.coarse(tokens).permute(0, 3, 1, 2), (2 * height, 2 * width))
+        quarters = self.quarters(tokens).unflatten(-1, (2, 2, -1)).transpose(2, 3)
+        detail = quarters.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+        edges = self.stem(_resized(pixel_values, (8 * height, 8 * width)))
+        return tokens.flatten(1, 2), smooth + self.refine(smooth + detail + edges)
+
+
+class LightDecoder(nn.Module):
+    """Learned queries that read the tokens."""
+
+    def __init__(self, config: LightConfig) -> None:
+        super().__init__()
+        width = config.hidden_dim
+        self.queries = nn.Embedding(config.num_queries, width)
+        self.layers = nn.ModuleList(
+            nn.TransformerDecoderLayer(width, 4, 2 * width, dropout=0, batch_first=True, norm_first=True)
+            for _ in range(config.decoder_layers)
+        )
+        self.norm = nn.LayerNorm(width)
+
+    def forward(self, tokens: Tensor) -> list[Tensor]:
+        """The queries, B×Q×C, after each layer."""
+        queries = self.queries.weight.expand(tokens.shape[0], -1, -1)
+        states = []
+        for layer in self.layers:
+            queries = layer(queries, tokens)
+            states.append(self.norm(queries))
+        return states
+
+
+class LightForUniversalSegmentation(PreTrainedModel):
+    """Takes `pixel_values`, and returns class and mask logits as Mask2Former does."""
+
+    config_class = LightConfig
+    main_input_name = "pixel_values"
+    _supports_sdpa = True
+
+    def __init__(self, config: LightConfig) -> None:
+        super().__init__(config)
+        width = config.hidden_dim
+        self.backbone = AutoBackbone.from_config(config.backbone_config)
+        self.pixel_decoder = LightPixelDecoder(config, self.backbone.channels)
+        self.decoder = LightDecoder(config)
+        self.class_predictor = nn.Linear(width, config.num_labels + 1)
+        self.mask_embedder = nn.Sequential(
+            *(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()),
+            nn.Linear(width, config.mask_feature_size),
+        )
+        if config.backbone_name is not None:
+            self._keys_to_ignore_on_load_missing = [r"^backbone\."]
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if isinstance(module, nn.Linear | nn.Conv2d):
+            init.normal_(module.weight, std=module.weight[0].numel() ** -0.5)
+        elif isinstance(module, nn.Embedding):
+            init.normal_(module.weight)
+
+    def forward(self, pixel_values: Tensor, **unused: Any) -> LightOutput:
+        tokens, pixels = self.pixel_decoder(self.backbone(pixel_values).feature_maps, pixel_values)
+        predictions = [
+            {
+                "class_queries_logits": self.class_predictor(queries),
+                "masks_queries_logits": (self.mask_embedder(queries) @ pixels.flatten(2)).unflatten(
+                    2, pixels.shape[2:]
+                )
+                * pixels.shape[1] ** -0.5,
+            }
+            for queries in self.decoder(tokens)
+        ]
+        return LightOutput(
+            **predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1]
+        )
+
+    def load_backbone(self, **hub: Any) -> None:
+        """Fetch the weights that `config.backbone_name` names."""
+        config = self.config
+        options = {"revision": config.backbone_revision, "out_indices": self.backbone.out_indices, **hub}
+        try:  # A pinned commit cannot change, so a cached copy needs no network.
+            loaded = AutoBackbone.from_pretrained(
+                config.backbone_name, **options | {"local_files_only": True}
+            )
+        except OSError:
+            loaded = AutoBackbone.from_pretrained(config.backbone_name, **options)
+        self.backbone.load_state_dict(loaded.state_dict())
+
+    @classmethod
+    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
+        loaded = super().from_pretrained(*args, **kwargs)
+        model = loaded[0] if isinstance(loaded, tuple) else loaded
+        if model.config.backbone_name is not None:
+            model.load_backbone(
+                **{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs}
+            )
+        return loaded
+
+    def save_pretrained(self, save_directory: Any, **kwargs: Any) -> None:
+        if self.config.backbone_name is not None:
+            own = {
+                name: value for name, value in self.state_dict().items() if not name.startswith("backbone.")
+            }
+            kwargs.setdefault("state_dict", own)
+        super().save_pretrained(save_directory, **kwargs)

@@ -1,0 +1,132 @@
+"""From a name, a folder or a checkpoint file to a bundle."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from transformers import AutoModelForUniversalSegmentation
+
+from rba.errors import MissingFileError, RbaError, first_line
+from rba.files import PathLike, check_stamp, read_json
+from rba.models.auto import register_architectures
+from rba.models.bundle import FORMAT_VERSION, HEADS_FILE, SCORERS_FILE, SETTINGS_FILE, STORED_FIELDS, Bundle
+from rba.models.detectron2.checkpoint import convert_checkpoint, is_checkpoint
+from rba.models.detectron2.released import RELEASED, fetch_released
+from rba.models.heads import apply_heads
+from rba.models.hub import HubOptions, fetch_files, hub_errors, read_processor
+from rba.models.parts import FAMILIES, not_a_mask_classifier
+from rba.models.preprocessing import Preprocessing
+from rba.models.quiet import quiet_transformers
+
+DEFAULT_MODEL = "rba-small"
+SMALL_FILES = (
+    *("config.json", SETTINGS_FILE, "preprocessor_config.json", "processor_config.json"),
+    *(HEADS_FILE, SCORERS_FILE),
+)
+
+
+def default_model_folder() -> Path:
+    """Inside the package when installed from a wheel; under `hub/` in a checkout."""
+    here = Path(__file__).parent
+    return (
+        here / DEFAULT_MODEL if (here / DEFAULT_MODEL).is_dir() else here.parents[1] / "hub" / DEFAULT_MODEL
+    )
+
+
+def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike | None = None) -> Bundle:
+    """Short names win over folders of the same name; write `./rba-small` for such a folder."""
+    register_architectures()
+    name = DEFAULT_MODEL if source is None else str(source)
+    path = Path(name).expanduser()
+    if not isinstance(source, Path) and (name == DEFAULT_MODEL or name in RELEASED):
+        folder = default_model_folder() if name == DEFAULT_MODEL else fetch_released(name, hub)
+        return replace(_load(str(folder), HubOptions(**hub.access), base_model), name=name)
+    if is_checkpoint(path / (hub.subfolder or "")):
+        model, preprocessing = convert_checkpoint(path / (hub.subfolder or ""))
+        return Bundle(model, preprocessing, str(path.resolve()))
+    if path.is_dir():
+        return _load(str(path.resolve()), hub, base_model)
+    if name.count("/") != 1 or name.startswith((".", "/", "~")) or path.suffix in (".pth", ".pkl", ".zip"):
+        raise MissingFileError(
+            f"Unknown model {name!r}. Give a folder, a checkpoint file, a Hub name such as user/model, "
+            f"or one of: {', '.join([DEFAULT_MODEL, *RELEASED])}."
+        )
+    return _load(name, hub, base_model)
+
+
+def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
+    folder, commit = fetch_files(name, hub, SMALL_FILES)
+    settings = read_json(folder / SETTINGS_FILE) if (folder / SETTINGS_FILE).is_file() else {}
+    if settings:
+        check_stamp(settings, FORMAT_VERSION, f"The model {name}")
+    try:
+        if "heads_for" in settings:
+            model = _load_on_base(folder, settings, hub, base_model)
+        elif base_model is not None:
+            raise RbaError(f"{name} is a whole model, so it takes no base_model. Leave that out.")
+        else:
+            model = _load_model(name, folder, replace(hub, revision=commit))
+        states = load_file(folder / SCORERS_FILE) if (folder / SCORERS_FILE).is_file() else {}
+    except SafetensorError as error:
+        raise RbaError(
+            f"The weights of {name} are damaged ({first_line(error)}). Fetch them again."
+        ) from error
+    if settings:
+        stored = settings["preprocessing"].items()
+        preprocessing = Preprocessing(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored})
+    else:
+        preprocessing = Preprocessing.for_model(model.config, read_processor(folder))
+    source = name if commit else str(folder)
+    bundle = Bundle(
+        model, preprocessing, source, commit, **{k: settings[k] for k in STORED_FIELDS if k in settings}
+    )
+    bundle.subfolder = hub.subfolder if commit else None
+    for key, value in states.items():
+        scorer, _, tensor = key.rpartition("/")
+        bundle.scorer_states.setdefault(scorer, {})[tensor] = value
+    return bundle
+
+
+def _load_on_base(
+    folder: Path, settings: dict[str, Any], hub: HubOptions, base_model: PathLike | None
+) -> Any:
+    base = settings["base"]
+    if base_model is None:
+        loaded = load_bundle(base["name"], HubOptions(base["revision"], base["subfolder"], **hub.access))
+    else:
+        loaded = load_bundle(base_model, HubOptions(**hub.access))
+    wanted = base["name"] + (f" at {base['revision']}" if base["revision"] else "")
+    apply_heads(loaded.model, folder / HEADS_FILE, settings["heads_for"], wanted)
+    return loaded.model
+
+
+def _load_model(name: str, folder: Path, hub: HubOptions) -> Any:
+    if not (folder / "config.json").is_file():
+        raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
+    if (model_type := read_json(folder / "config.json").get("model_type")) not in FAMILIES:
+        raise not_a_mask_classifier(f"{name} ({model_type})")
+    try:
+        with hub_errors(name), quiet_transformers():
+            model, report = AutoModelForUniversalSegmentation.from_pretrained(
+                name,
+                revision=hub.revision,
+                subfolder=hub.subfolder or "",
+                dtype=torch.float32,
+                trust_remote_code=False,
+                output_loading_info=True,
+                **hub.access,
+            )
+    except RbaError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise RbaError(f"Cannot load {name}: {first_line(error)}. Fetch the model again.") from error
+    # Left as it is, transformers would fill the gaps with random numbers. Swin's last norm is never used.
+    needed = [key for key in report["missing_keys"] if "criterion" not in key and "swin.layernorm" not in key]
+    if needed:
+        raise RbaError(
+            f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head."
+        )
+    return model.eval()

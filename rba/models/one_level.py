@@ -1,0 +1,46 @@
+"""The paper's Mask2Former, whose encoder and decoder see the coarsest feature level alone."""
+
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import Mask2FormerConfig, Mask2FormerForUniversalSegmentation
+from transformers.models.mask2former.modeling_mask2former import (
+    Mask2FormerPixelDecoder,
+    Mask2FormerPixelDecoderEncoderMultiscaleDeformableAttention,
+)
+
+
+class OneLevelMask2FormerConfig(Mask2FormerConfig):
+    model_type = "rba_one_level_mask2former"
+
+    decoder_layers: int = 2  # This counts the queries' own prediction, so there is one layer.
+
+
+def _one_level_pixel_decoder(config: Any, channels: list[int]) -> nn.Module:
+    # Told that every level has the coarsest stride, the stock decoder builds all three FPN steps.
+    coarsest = Mask2FormerConfig(**config.to_dict() | {"feature_strides": config.feature_strides[-1:]})
+    decoder = Mask2FormerPixelDecoder(coarsest, channels)
+    decoder.num_feature_levels = 1
+    decoder.input_projections = decoder.input_projections[:1]
+    decoder.level_embed = nn.Parameter(torch.empty(1, config.feature_size))
+    for layer in decoder.encoder.layers:
+        layer.self_attn = Mask2FormerPixelDecoderEncoderMultiscaleDeformableAttention(
+            config.feature_size, config.num_attention_heads, n_levels=1, n_points=layer.self_attn.n_points
+        )
+    return decoder
+
+
+class OneLevelMask2FormerForUniversalSegmentation(Mask2FormerForUniversalSegmentation):
+    """`transformers` fixes three feature levels in four places; this sets each to one."""
+
+    config_class = OneLevelMask2FormerConfig
+
+    def __init__(self, config: OneLevelMask2FormerConfig) -> None:
+        super().__init__(config)
+        pixel_level, transformer = self.model.pixel_level_module, self.model.transformer_module
+        pixel_level.decoder = _one_level_pixel_decoder(config, pixel_level.encoder.channels)
+        transformer.num_feature_levels = transformer.decoder.num_feature_levels = 1
+        transformer.input_projections = transformer.input_projections[:1]
+        transformer.level_embed = nn.Embedding(1, config.hidden_dim)
+        self.post_init()

@@ -1,0 +1,87 @@
+"""Where each family of mask classifiers keeps its parts."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rba.errors import RbaError
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Module paths.
+
+    Attributes:
+        heads: The class layer and the mask MLP.
+        stages: Modules that see only the image, outermost first. A frozen one's output can be cached.
+    """
+
+    heads: tuple[str, ...]
+    decoder: tuple[str, ...]
+    pixel_decoder: tuple[str, ...]
+    backbone: tuple[str, ...]
+    stages: tuple[str, ...]
+
+
+def _mask_former(*heads: str) -> Parts:
+    pixel_level = "model.pixel_level_module"
+    backbone = f"{pixel_level}.encoder"
+    return Parts(
+        heads,
+        ("model.transformer_module",),
+        (f"{pixel_level}.decoder",),
+        (backbone,),
+        (pixel_level, backbone),
+    )
+
+
+_MASK2FORMER = _mask_former("class_predictor", "model.transformer_module.decoder.mask_predictor")
+_EOMT = Parts(("class_predictor", "mask_head"), ("query",), ("upscale_block",), ("embeddings", "layers"), ())
+FAMILIES = {
+    "mask2former": _MASK2FORMER,
+    "rba_one_level_mask2former": _MASK2FORMER,
+    "maskformer": _mask_former("class_predictor", "mask_embedder"),
+    "oneformer": _mask_former(
+        "model.transformer_module.decoder.class_embed", "model.transformer_module.decoder.mask_embed"
+    ),
+    "eomt": _EOMT,
+    "eomt_dinov3": _EOMT,
+    "rba_light": Parts(
+        ("class_predictor", "mask_embedder"), ("decoder",), ("pixel_decoder",), ("backbone",), ("backbone",)
+    ),
+}
+
+
+def not_a_mask_classifier(name: str) -> RbaError:
+    return RbaError(
+        f"{name} is not a mask classifier. RbA needs queries that each accept or reject a pixel on their own, "
+        "and a per-pixel model has none. Use Mask2Former, MaskFormer, OneFormer or EoMT with its class head."
+    )
+
+
+def parts_of(model: Any) -> Parts:
+    if model.config.model_type not in FAMILIES:
+        raise RbaError(
+            f"rba cannot find the heads of a {type(model).__name__}. It knows: {', '.join(FAMILIES)}."
+        )
+    return FAMILIES[model.config.model_type]
+
+
+def class_names_of(model: Any) -> list[str]:
+    return [str(name) for _, name in sorted(model.config.id2label.items())]
+
+
+def is_within(name: str, paths: Iterable[str]) -> bool:
+    return any(name == path or name.startswith(f"{path}.") for path in paths)
+
+
+def fingerprint(tensors: Mapping[str, Tensor]) -> str:
+    """A hash of the values in order. Names stay out, since `transformers` changes them between versions."""
+    hashed = hashlib.sha256()
+    for tensor in tensors.values():
+        hashed.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().data)
+    return hashed.hexdigest()[:16]

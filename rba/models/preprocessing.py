@@ -1,0 +1,102 @@
+"""How an image becomes a model's input."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rba.errors import RbaError
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+# "the task is semantic" in CLIP's vocabulary, which OneFormer takes beside the image.
+SEMANTIC_TASK = (49406, 518, 10549, 533, 29119, 1550, 49407)
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Attributes:
+    mean: Subtracted from RGB values on a scale of 0 to 1.
+    std: Then divided by.
+    size_multiple: The input's sides are multiples of this.
+    pad: Reach that multiple with zeros at the bottom and right; otherwise by resizing.
+    max_pixels: A larger image is scaled down to this area.
+    min_pixels: A smaller image is scaled up towards this area, by at most a factor of 2.
+    window: (H, W) of a model that takes one size only. It slides over the image.
+    """
+
+    mean: tuple[float, ...] = IMAGENET_MEAN
+    std: tuple[float, ...] = IMAGENET_STD
+    size_multiple: int = 32
+    pad: bool = True
+    max_pixels: int = 2048 * 1088
+    min_pixels: int = 0
+    window: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_pixels < 1:
+            raise RbaError(f"max_pixels must be positive, not {self.max_pixels}.")
+
+    @classmethod
+    def for_model(cls, config: Any, processor: Mapping[str, Any] | None = None) -> "Preprocessing":
+        """The model's needs and its processor's normalisation. The processor's resizing is not followed."""
+        found = cls()
+        if config.model_type.startswith("eomt"):
+            found = cls(size_multiple=config.patch_size, window=(config.image_size, config.image_size))
+        elif config.model_type == "rba_light":
+            backbone = config.backbone_config
+            isotropic = not hasattr(backbone, "depths") and hasattr(backbone, "patch_size")
+            found = cls(
+                size_multiple=backbone.patch_size if isotropic else 32, pad=False, max_pixels=1120 * 630
+            )
+        if processor is None:
+            return found
+        factor = processor.get("rescale_factor", 1 / 255) if processor.get("do_rescale", True) else 1
+        stored = (processor.get("image_mean", IMAGENET_MEAN), processor.get("image_std", IMAGENET_STD))
+        mean, std = (
+            tuple((np.broadcast_to(values, 3) / (255 * factor)).tolist())
+            for values in (stored if processor.get("do_normalize", True) else (0, 1))
+        )
+        return replace(found, mean=mean, std=std)
+
+    def scale_for(self, size: tuple[int, int]) -> float:
+        area = size[0] * size[1]
+        wanted = min(2.0, max(1.0, math.sqrt(self.min_pixels / area)))
+        # A thin strip still costs a whole multiple in its short side.
+        return min(
+            wanted, math.sqrt(self.max_pixels / area), self.max_pixels / self.size_multiple / max(size)
+        )
+
+    def input_sizes(self, size: tuple[int, int], scale: float) -> tuple[tuple[int, int], tuple[int, int]]:
+        """(H, W) that an image is resized to, and (H, W) that it is then padded to."""
+        step = 1 if self.pad else self.size_multiple
+        height, width = (max(1, round(side * scale / step)) * step for side in size)
+        if self.window is not None:
+            return (min(height, self.window[0]), min(width, self.window[1])), (self.window[0], self.window[1])
+        multiple = self.size_multiple
+        return (height, width), (-(-height // multiple) * multiple, -(-width // multiple) * multiple)
+
+    def normalise(self, images: Tensor, padded: tuple[int, int] | None = None) -> Tensor:
+        """B×H×W×3 `uint8` to B×3×H×W `float32`."""
+        mean, std = (torch.tensor(values, device=images.device) for values in (self.mean, self.std))
+        pixels = ((images.float() / 255 - mean) / std).permute(0, 3, 1, 2)
+        if padded is None:
+            return pixels
+        return torch.nn.functional.pad(
+            pixels, (0, padded[1] - pixels.shape[3], 0, padded[0] - pixels.shape[2])
+        )
+
+
+def model_inputs(model: Any, pixel_values: Tensor) -> dict[str, Any]:
+    """The keyword arguments of a forward pass."""
+    inputs: dict[str, Any] = {"pixel_values": pixel_values}
+    if model.config.model_type == "oneformer":
+        tokens = [*SEMANTIC_TASK, *[0] * model.config.task_seq_len][: model.config.task_seq_len]
+        inputs["task_inputs"] = torch.tensor([tokens], device=pixel_values.device).expand(
+            len(pixel_values), -1
+        )
+    return inputs

@@ -1,0 +1,106 @@
+"""Writing a bundle to a folder or to the Hub."""
+
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import save_file
+
+from rba.errors import RbaError
+from rba.files import stamp, write_json, write_text
+from rba.models.bundle import FORMAT_VERSION, HEADS_FILE, SCORERS_FILE, SETTINGS_FILE, STORED_FIELDS, Bundle
+from rba.models.card import is_generated_card, model_card
+from rba.models.heads import body_fingerprint, head_tensors
+from rba.models.hub import HubOptions, upload
+from rba.models.loading import load_bundle
+from rba.models.quiet import quiet_transformers
+from rba.models.shadow import shadow
+
+MODEL_FILES = (
+    *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
+    *("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json", "pytorch_model.bin"),
+)
+PROCESSORS = {
+    "mask2former": "Mask2FormerImageProcessor",
+    "maskformer": "MaskFormerImageProcessor",
+    "eomt": "EomtImageProcessor",
+}
+
+
+def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise RbaError(f"{folder} is a file. Choose a folder for the model.")
+    if not overwrite and any(found for pattern in MODEL_FILES for found in folder.glob(pattern)):
+        raise RbaError(
+            f"{folder} already holds a model. Choose another folder, or pass --overwrite (overwrite=True)."
+        )
+
+
+def write_settings(bundle: Bundle, folder: Path, **extra: Any) -> None:
+    stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
+    settings = stamp(FORMAT_VERSION) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
+    write_json(folder / SETTINGS_FILE, settings)
+
+
+def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
+    base = bundle.base or bundle.origin
+    if base["name"] is None:
+        raise RbaError("Heads need a base model that can be loaded by name. Save the whole model instead.")
+    body = body_fingerprint(bundle.model)
+    options = HubOptions(base["revision"], base["subfolder"])
+    if body != body_fingerprint(load_bundle(base["name"], options).model):
+        raise RbaError(f"More than the two heads differs from {base['name']}. Save the whole model instead.")
+    save_file(head_tensors(bundle.model), folder / HEADS_FILE)
+    return {"base": base, "heads_for": body}
+
+
+def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
+    with quiet_transformers():
+        shadow(bundle.model).save_pretrained(folder)  # Saving edits the config.
+    preprocessing = bundle.preprocessing
+    processor: dict[str, Any] = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
+    if kind := PROCESSORS.get(bundle.model.config.model_type):
+        side = preprocessing.window[0] if preprocessing.window else 1024
+        size = {"shortest_edge": side, "longest_edge": side if preprocessing.window else 2048}
+        processor |= {"image_processor_type": kind, "size": size, "do_pad": bool(preprocessing.window)}
+    write_json(folder / "preprocessor_config.json", processor)
+    return {}
+
+
+def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOptions) -> None:
+    extra = (_write_heads if heads_only else _write_model)(bundle, folder)
+    states = {
+        f"{scorer}/{key}": value.detach().cpu().contiguous()
+        for scorer, state in bundle.scorer_states.items()
+        for key, value in state.items()
+    }
+    if states:
+        save_file(states, folder / SCORERS_FILE)
+    write_text(folder / "README.md", model_card(bundle, name, heads_only, hub))
+    write_settings(bundle, folder, **extra)
+
+
+def save_bundle(bundle: Bundle, folder: Path, *, heads_only: bool = False, overwrite: bool = False) -> None:
+    """Everything is written aside first, so a failure leaves what was in `folder`."""
+    refuse_to_replace_model(folder, overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial", dir=folder) as scratch:
+        _write(bundle, Path(scratch), str(folder), heads_only, HubOptions())
+        written = {path.name: path for path in Path(scratch).iterdir()}
+        if (folder / "README.md").exists() and not is_generated_card(folder / "README.md"):
+            del written["README.md"]
+        stale = [old for pattern in MODEL_FILES for old in folder.glob(pattern) if old.name not in written]
+        for name, path in written.items():
+            path.chmod(0o666 & folder.stat().st_mode)  # safetensors writes files for their owner alone.
+            path.replace(folder / name)
+        for old in stale:
+            old.unlink()
+
+
+def push_bundle(
+    bundle: Bundle, repo_id: str, hub: HubOptions, *, private: bool | None, heads_only: bool, message: str
+) -> str:
+    with tempfile.TemporaryDirectory() as scratch:
+        _write(bundle, Path(scratch), repo_id, heads_only, hub)
+        return upload(Path(scratch), repo_id, hub, private=private, message=message, replaces=MODEL_FILES)

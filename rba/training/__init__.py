@@ -1,0 +1,1 @@
+"""One training loop; objectives and trainable scopes plug into it."""

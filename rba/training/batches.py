@@ -1,0 +1,103 @@
+"""Each process's share of each step."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rba.data.prefetch import prefetch
+from rba.data.samples import Samples, shuffled
+from rba.errors import RbaError
+from rba.files import cache_root, digest
+from rba.models.bundle import Bundle
+from rba.models.parts import fingerprint
+from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
+from rba.training.scopes import frozen_stage
+from rba.training.settings import RunSettings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One forward pass's input. `features` is the frozen stage's output, or None without a cache."""
+
+    pixel_values: Tensor
+    labels: Tensor
+    seeds: list[int]
+    features: Any
+
+
+class Batches:
+    """Step s holds the samples at positions s·B … s·B + B − 1, however many processes share them."""
+
+    def __init__(self, samples: Samples, bundle: Bundle, settings: RunSettings, accelerator: Any) -> None:
+        self.samples, self.settings, self.accelerator = samples, settings, accelerator
+        self.preprocessing = bundle.preprocessing
+        parts = accelerator.num_processes * settings.gradient_accumulation
+        if settings.batch_size % parts:
+            raise RbaError(
+                f"A batch of {settings.batch_size} does not split into {parts} (processes × gradient "
+                f"accumulation). Make --batch-size a multiple of {parts}."
+            )
+        self.cache = self._open_cache(bundle.model) if settings.cache_samples else None
+
+    def _open_cache(self, model: Any) -> FeatureCache:
+        stage = frozen_stage(model)
+        if stage is None:
+            raise RbaError("With this model and scope, no frozen part can be cached. Drop --cache-samples.")
+
+        def run_stage(images: Tensor) -> Any:
+            with torch.no_grad(), self.accelerator.autocast():
+                return stage(self.normalise(images))
+
+        settings = self.settings
+        frozen = fingerprint(stage.state_dict()), getattr(model.config.backbone_config, "out_indices", None)
+        inputs = self.preprocessing.mean, self.preprocessing.std, self.samples.fingerprint()
+        key = digest(CACHE_VERSION, frozen, inputs, self.accelerator.mixed_precision)
+        folder = Path(settings.cache_dir or cache_root() / "features") / key
+        cache = FeatureCache(folder, settings.cache_gb * 1e9, run_stage, torch.from_numpy(self.samples[0][0]))
+        kept = min(cache.capacity, settings.cache_samples)
+        size = kept * cache.entry_bytes / 1e9
+        logger.info("Caching %d of %d samples (%.1f GB) in %s", kept, settings.cache_samples, size, folder)
+        return cache
+
+    def normalise(self, images: Tensor) -> Tensor:
+        return self.preprocessing.normalise(images.to(self.accelerator.device))
+
+    def _read(self, position: int) -> tuple[int, int, Entry]:
+        if self.cache is None:
+            return position, position, as_entry(*self.samples[position])
+        number = shuffled(position, self.settings.cache_samples, self.settings.seed, 2)
+        return position, number, self.cache.read(number) or as_entry(*self.samples[number])
+
+    def _collate(self, items: list[tuple[int, int, Entry]]) -> Pass:
+        device, features = self.accelerator.device, None
+        if self.cache is not None:
+            entries = [self.cache.complete(number, entry) for _, number, entry in items]
+            dtype = torch.bfloat16 if self.accelerator.mixed_precision == "bf16" else torch.float32
+            features = self.cache.collate(entries, device, dtype)
+        images, labels = (torch.stack([entry[key] for _, _, entry in items]) for key in ("image", "labels"))
+        seeds = [
+            int(np.random.default_rng([self.settings.seed, 3, item[0]]).integers(1 << 31)) for item in items
+        ]
+        return Pass(self.normalise(images), labels.to(device), seeds, features)
+
+    def from_step(self, first: int) -> Iterator[list[Pass]]:
+        """This process's passes for each remaining step."""
+        settings = self.settings
+        share = settings.batch_size // self.accelerator.num_processes
+        steps = range(first, settings.steps)
+        starts = (step * settings.batch_size + self.accelerator.process_index * share for step in steps)
+        items = prefetch(
+            self._read, (start + offset for start in starts for offset in range(share)), settings.workers
+        )
+        passes = settings.gradient_accumulation
+        for _ in steps:
+            yield [self._collate(list(islice(items, share // passes))) for _ in range(passes)]

@@ -1,0 +1,85 @@
+"""A run's state in one safetensors file, replaced atomically."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from rba.errors import RbaError
+from rba.files import atomic_path, check_stamp, stamp
+
+FORMAT_VERSION = 1
+CHECKPOINT_FILE = "checkpoint.safetensors"
+
+
+@dataclass
+class Progress:
+    """Attributes:
+    step: Steps done.
+    skipped: How many of the latest steps in a row were discarded as non-finite.
+    best: The best validation so far: its `step`, `score` and `result`.
+    best_weights: The trainable weights at that step.
+    """
+
+    step: int = 0
+    skipped: int = 0
+    best: dict[str, Any] | None = None
+    best_weights: dict[str, Tensor] = field(default_factory=dict)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    try:
+        with safe_open(path, "pt") as opened:
+            header = json.loads(opened.metadata()["rba"])
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise RbaError(
+            f"{path} is not a training checkpoint of rba. Move it, or choose another --out."
+        ) from error
+    check_stamp(header, FORMAT_VERSION, path)
+    return header
+
+
+def save_checkpoint(
+    path: Path,
+    run: dict[str, Any],
+    progress: Progress,
+    weights: dict[str, Tensor],
+    optimizer: Any,
+    scaler: Any,
+) -> None:
+    """`run` is what a later attempt must share in order to resume."""
+    tensors = {f"weights/{name}": value for name, value in weights.items()}
+    tensors |= {f"best/{name}": value for name, value in progress.best_weights.items()}
+    for name, parameter in weights.items():
+        tensors |= {f"{kind}/{name}": value for kind, value in optimizer.state.get(parameter, {}).items()}
+    header = stamp(FORMAT_VERSION) | {
+        "run": run,
+        "progress": {"step": progress.step, "skipped": progress.skipped, "best": progress.best},
+        "scaler": scaler.state_dict() if scaler else None,
+    }
+    with atomic_path(path) as scratch:
+        stored = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+        save_file(stored, scratch, {"rba": json.dumps(header)})
+
+
+@torch.no_grad()
+def load_checkpoint(path: Path, weights: dict[str, Tensor], optimizer: Any, scaler: Any) -> Progress:
+    header = read_header(path)
+    progress = Progress(**header["progress"])
+    for key, value in load_file(path).items():
+        kind, name = key.split("/", 1)
+        if kind == "weights":
+            weights[name].copy_(value)
+        elif kind == "best":
+            progress.best_weights[name] = value.clone()
+        else:
+            device = "cpu" if kind == "step" else weights[name].device
+            optimizer.state[weights[name]][kind] = value.to(device, copy=True)
+    if scaler and header["scaler"]:
+        scaler.load_state_dict(header["scaler"])
+    return progress

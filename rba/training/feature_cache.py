@@ -1,0 +1,85 @@
+"""The frozen part's output for fixed samples, kept on disk."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from rba.files import atomic_path
+
+# Part of the cache's key. Raise it when the files or the augmentation change.
+CACHE_VERSION = 1
+
+Entry = dict[str, Tensor]
+
+
+@contextmanager
+def replaying(stage: Any, output: Any) -> Iterator[None]:
+    """Make `stage` return `output` without running."""
+    stage.forward = lambda *args, **kwargs: output
+    try:
+        yield
+    finally:
+        del stage.forward
+
+
+class FeatureCache:
+    """Samples with their features in `bfloat16`, one file each.
+
+    The first samples, as many as fit the budget, are stored. The others are computed again on each
+    use and rounded in the same way, so the budget changes a run's time and never its result.
+    """
+
+    def __init__(
+        self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], Any], image: Tensor
+    ) -> None:
+        self.folder, self.run_stage = folder, run_stage
+        _, self.structure = tree_flatten(run_stage(image[None]))
+        probe = self.compute({"image": image, "labels": image[..., 0]})
+        self.entry_bytes = sum(tensor.nbytes for tensor in probe.values()) + 4096
+        self.capacity = int(budget_bytes // self.entry_bytes)
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"{number:07d}.safetensors"
+
+    def read(self, number: int) -> Entry | None:
+        try:
+            return load_file(self._path(number))
+        except (FileNotFoundError, SafetensorError):
+            return None
+
+    def compute(self, sample: Entry) -> Entry:
+        """One image at a time, so that no entry depends on its batch."""
+        leaves, _ = tree_flatten(self.run_stage(sample["image"][None]))
+        # Stored channels last, the layout in which convolutions are fastest.
+        features = [leaf[0].movedim(0, -1).to("cpu", torch.bfloat16).contiguous() for leaf in leaves]
+        return sample | {f"features.{index}": values for index, values in enumerate(features)}
+
+    def complete(self, number: int, entry: Entry) -> Entry:
+        """`entry` with its features, stored if they were missing and there is room."""
+        if "features.0" in entry:
+            return entry
+        entry = self.compute(entry)
+        if number < self.capacity:
+            with atomic_path(self._path(number)) as scratch:
+                save_file(entry, scratch)
+        return entry
+
+    def collate(self, entries: Sequence[Entry], device: torch.device, dtype: torch.dtype) -> Any:
+        """What the stage would return for these samples."""
+        stacks = (
+            [entry[f"features.{index}"] for entry in entries] for index in range(self.structure.num_leaves)
+        )
+        leaves = [torch.stack(stack).to(device, dtype).movedim(-1, 1) for stack in stacks]
+        return tree_unflatten(leaves, self.structure)
+
+
+def as_entry(image: np.ndarray, labels: np.ndarray) -> Entry:
+    return {"image": torch.from_numpy(image), "labels": torch.from_numpy(labels)}

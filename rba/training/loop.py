@@ -1,0 +1,117 @@
+"""The training loop."""
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from rba.errors import RbaError
+from rba.training.batches import Batches, Pass
+from rba.training.checkpoints import Progress, load_checkpoint, save_checkpoint
+from rba.training.network import Network
+from rba.training.scopes import parameter_groups
+from rba.training.settings import RunSettings
+from rba.training.targets import Counts, Targets
+
+SCHEDULE_POWER = 0.9
+MAX_SKIPPED_STEPS = 25
+
+logger = logging.getLogger(__name__)
+
+Validator = Callable[[], tuple[float, dict[str, Any]]]
+
+
+class Trainer:
+    def __init__(self, network: Network, settings: RunSettings, accelerator: Any) -> None:
+        self.network, self.settings, self.accelerator = network, settings, accelerator
+        optimizer = torch.optim.AdamW(
+            parameter_groups(network, settings.learning_rate, settings.weight_decay)
+        )
+        self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
+        self.weights = network.trainable()
+
+    def step(self, number: int, passes: list[Pass]) -> dict[str, float] | None:
+        """Take one step and return its losses, or None if its gradient was not finite."""
+        accelerator, settings = self.accelerator, self.settings
+        own = torch.tensor([Counts.of(part.labels) for part in passes], dtype=torch.float64).sum(0).long()
+        counts = Counts(*accelerator.reduce(own.to(accelerator.device), "sum").tolist())
+        totals: dict[str, torch.Tensor] = {}
+        for part in passes:
+            with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
+                losses = self.wrapped(
+                    part.pixel_values, Targets(part.labels, counts), part.seeds, part.features
+                )
+                # Processes average their gradients, and these shares must add up.
+                accelerator.backward(sum(losses.values()) * accelerator.num_processes)
+            totals = {name: totals.get(name, 0) + loss.detach() for name, loss in losses.items()}
+        for group in self.optimizer.param_groups:
+            group["lr"] = group["initial_lr"] * (1 - number / settings.steps) ** SCHEDULE_POWER
+        # Every process holds the same gradient by now, so all decide alike.
+        finite = bool(
+            accelerator.clip_grad_norm_(self.weights.values(), settings.max_gradient_norm).isfinite()
+        )
+        if finite or accelerator.scaler is not None:  # A scaler skips the step itself, and must see it.
+            self.optimizer.step()
+        self.optimizer.zero_grad()
+        summed = accelerator.reduce(torch.stack(list(totals.values())), "sum").tolist()
+        return dict(zip(totals, summed, strict=True)) if finite else None
+
+    def run(
+        self,
+        batches: Batches,
+        checkpoint: Path,
+        run: dict[str, Any],
+        resume: bool,
+        validate: Validator | None,
+    ) -> Progress:
+        """Train to the end. The model is left with the best validated weights, or else the last."""
+        accelerator, settings = self.accelerator, self.settings
+        state = self.weights, self.optimizer.optimizer, accelerator.scaler
+        progress = load_checkpoint(checkpoint, *state) if resume else Progress()
+        if resume:
+            logger.info("Resuming at step %d of %d.", progress.step, settings.steps)
+        hidden = not accelerator.is_main_process
+        with tqdm(desc="Training", total=settings.steps, initial=progress.step, disable=hidden) as bar:
+            for passes in batches.from_step(progress.step):
+                losses = self.step(progress.step, passes)
+                progress.step += 1
+                self._note(losses, progress, bar)
+                last = progress.step == settings.steps
+                if validate and (last or progress.step % settings.validate_every == 0):
+                    self._validate(validate, progress)
+                if accelerator.is_main_process and (last or progress.step % settings.checkpoint_every == 0):
+                    save_checkpoint(checkpoint, run, progress, *state)
+        with torch.no_grad():
+            for name, value in progress.best_weights.items():
+                self.weights[name].copy_(value)
+        return progress
+
+    def _note(self, losses: dict[str, float] | None, progress: Progress, bar: tqdm) -> None:
+        progress.skipped = 0 if losses else progress.skipped + 1
+        if losses:
+            bar.set_postfix(losses, refresh=False)
+            rate = max(group["lr"] for group in self.optimizer.param_groups)
+            self.accelerator.log({f"loss/{k}": v for k, v in losses.items()} | {"rate": rate}, progress.step)
+        elif progress.skipped >= min(MAX_SKIPPED_STEPS, self.settings.steps):
+            raise RbaError(
+                f"The gradient was not finite for {progress.skipped} steps in a row. "
+                "Lower --learning-rate, or use --mixed-precision no."
+            )
+        else:
+            logger.warning("Step %d was skipped: its gradient is not finite.", progress.step)
+        bar.update()
+
+    def _validate(self, validate: Validator, progress: Progress) -> None:
+        score, result = validate()
+        figures = result["metrics"]
+        logger.info("Step %d: %s", progress.step, ", ".join(f"{k} {100 * v:.2f}" for k, v in figures.items()))
+        self.accelerator.log({f"validation/{name}": value for name, value in figures.items()}, progress.step)
+        if progress.best is None or score > progress.best["score"]:
+            progress.best = {"step": progress.step, "score": score, "result": result}
+            progress.best_weights = {
+                name: value.detach().to("cpu", copy=True) for name, value in self.weights.items()
+            }

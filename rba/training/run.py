@@ -1,0 +1,224 @@
+"""`train` and `finetune`: from settings to a saved model."""
+
+import copy
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate import Accelerator, DistributedDataParallelKwargs
+from accelerate.state import AcceleratorState
+
+from rba.data.known import classes_of
+from rba.data.samples import Samples
+from rba.errors import RbaError
+from rba.files import PathLike, refuse_overwrite
+from rba.inference.devices import needs_cpu_group
+from rba.inference.segmenter import AnomalySegmenter
+from rba.models.in_memory import bundle_in_memory
+from rba.models.build import build_model
+from rba.models.bundle import Bundle
+from rba.models.hub import HubOptions
+from rba.models.loading import load_bundle
+from rba.models.parts import class_names_of, fingerprint
+from rba.models.saving import refuse_to_replace_model
+from rba.reports.preview import write_preview
+from rba.scoring import Votes, scorer_name
+from rba.training.batches import Batches
+from rba.training.checkpoints import CHECKPOINT_FILE, read_header
+from rba.training.data import make_samples, open_sources
+from rba.training.loop import Trainer
+from rba.training.network import Network, predictions
+from rba.training.objectives import Objective, as_objective
+from rba.training.scopes import SCOPES, apply_scope
+from rba.training.segmentation_loss import SegmentationLoss
+from rba.training.settings import FinetuneSettings, RunSettings, TrainSettings
+from rba.training.validation import make_validator
+
+# A resumed run may be split another way, and its files may have moved; fingerprints cover those.
+FREE_ON_RESUME = ("gradient_accumulation", "data", "outliers", "model", "backbone", "validation")
+
+logger = logging.getLogger(__name__)
+
+
+def train(config: PathLike | None = None, **settings: Any) -> AnomalySegmenter | None:
+    """Train a new mask classifier on known classes.
+
+    Args:
+        config: A YAML or JSON file of settings.
+        **settings: The flags of `rba train`, with underscores. They override the file.
+
+    Returns:
+        The trained model, which is also saved in `out`; None after a `preview`.
+    """
+    chosen = TrainSettings.load(config, **settings)
+    accelerator = _start(chosen)
+    sources = open_sources(chosen)
+    torch.manual_seed(chosen.seed)
+    bundle = build_model(
+        chosen.backbone,
+        classes_of(sources[0], chosen.outlier_value),
+        architecture=chosen.architecture,
+        backbone_layers=chosen.backbone_layers,
+        queries=chosen.queries,
+        decoder_layers=chosen.decoder_layers,
+        width=chosen.width,
+    )
+    max_pixels = chosen.max_pixels or bundle.preprocessing.max_pixels
+    bundle.preprocessing = replace(bundle.preprocessing, max_pixels=max_pixels, min_pixels=chosen.min_pixels)
+    samples = make_samples(sources, chosen, class_names_of(bundle.model), bundle.preprocessing)
+    return _fit(bundle, samples, None, chosen, accelerator)
+
+
+def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmenter | None:
+    """Teach a mask classifier to reject outliers.
+
+    Args:
+        config: A YAML or JSON file of settings.
+        **settings: The flags of `rba finetune`, with underscores. They override the file. Here `model`
+            may be a model or a segmenter in memory, which is copied; `data` a `datasets.Dataset`;
+            and `objective` an `Objective`.
+
+    Returns:
+        The fine-tuned model, which is also saved in `out`; None after a `preview`.
+    """
+    chosen = FinetuneSettings.load(config, **settings)
+    objective = as_objective(chosen.objective, chosen.alpha)
+    accelerator = _start(chosen)
+    sources = open_sources(chosen)
+    if isinstance(chosen.model, str):
+        bundle = load_bundle(chosen.model, HubOptions(chosen.revision))
+    else:
+        given = (
+            chosen.model.bundle
+            if isinstance(chosen.model, AnomalySegmenter)
+            else bundle_in_memory(chosen.model)
+        )
+        bundle = copy.deepcopy(given)
+    if chosen.heads_only and bundle.name is None:
+        raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
+    samples = make_samples(sources, chosen, class_names_of(bundle.model), bundle.preprocessing)
+    return _fit(bundle, samples, objective, chosen, accelerator)
+
+
+def _start(settings: RunSettings) -> Any:
+    SCOPES[settings.scope]
+    if settings.preview is not None:
+        refuse_overwrite(settings.preview, settings.overwrite)
+    elif not Path(str(settings.out), CHECKPOINT_FILE).is_file():
+        refuse_to_replace_model(Path(str(settings.out)), settings.overwrite)
+    precision = settings.mixed_precision
+    if precision == "auto":
+        on_gpu = "bf16" if torch.cuda.is_available() and torch.cuda.is_bf16_supported(False) else "fp16"
+        precision = os.environ.get(
+            "ACCELERATE_MIXED_PRECISION", on_gpu if torch.cuda.is_available() else "no"
+        )
+    AcceleratorState._reset_state()  # An earlier run in this process would fix the precision.
+    try:
+        return Accelerator(
+            cpu=needs_cpu_group(),
+            mixed_precision=precision,
+            log_with=list(settings.log_with) or None,
+            project_dir=settings.out,
+            kwargs_handlers=[
+                DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)
+            ],
+        )
+    except ValueError as error:
+        raise RbaError(f"accelerate cannot start: {error}") from error
+
+
+def _should_resume(checkpoint: Path, run: dict[str, Any], overwrite: bool) -> bool:
+    if not checkpoint.is_file():
+        return False
+    earlier = read_header(checkpoint)["run"]
+    changed = [name for name, value in earlier.items() if run.get(name) != value]
+    if changed and not overwrite:
+        raise RbaError(
+            f"{checkpoint} belongs to a run with other settings ({', '.join(changed)}). "
+            "Repeat those to resume, choose another --out, or pass --overwrite."
+        )
+    return not changed
+
+
+def _network(bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings) -> Network:
+    model = bundle.model.float().eval()
+    config = model.config
+    if settings.matching == "fixed" and getattr(config, "num_queries", 0) < config.num_labels:
+        raise RbaError(
+            f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries."
+        )
+    if objective is not None and type(objective).prepare is not Objective.prepare:
+        torch.manual_seed(settings.seed)
+        pixel_values = bundle.preprocessing.normalise(torch.from_numpy(samples[0][0])[None].to(model.device))
+        with torch.no_grad():
+            objective.prepare(Votes.from_outputs(predictions(model, pixel_values)[0]))
+    apply_scope(model, settings.scope)
+    if settings.scope == "all" and config.model_type == "rba_light":
+        config.backbone_name = config.backbone_revision = None  # The changed backbone must be saved.
+    segmentation = SegmentationLoss(
+        config.num_labels,
+        dense=settings.mask_loss == "dense",
+        fixed=settings.matching == "fixed",
+        points=getattr(config, "train_num_points", 12544),
+    )
+    network = Network(
+        model, segmentation, objective, getattr(settings, "outlier_weight", 0), settings.inlier_weight
+    )
+    training, total = (
+        sum(p.numel() for p in group) for group in (network.trainable().values(), network.parameters())
+    )
+    logger.info(
+        "Training %s of %s parameters (%.3f%%).", f"{training:,}", f"{total:,}", 100 * training / total
+    )
+    return network
+
+
+def _fit(
+    bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings, accelerator: Any
+) -> AnomalySegmenter | None:
+    if settings.preview is not None:
+        if accelerator.is_main_process:
+            write_preview(samples, class_names_of(bundle.model), Path(settings.preview))
+        return None
+    out = Path(str(settings.out))
+    run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
+    run |= {"data": samples.fingerprint(), "model": fingerprint(bundle.model.state_dict())}
+    resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
+    network = _network(bundle, samples, objective, settings)
+    # What was measured or fitted on the old weights no longer holds.
+    trained = Bundle(bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin)
+    trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
+    own_scorer = objective.scorer() if objective is not None else None
+    if own_scorer is not None or bundle.scorer in bundle.scorer_states:
+        trained.scorer = scorer_name(own_scorer) if own_scorer else "rba"
+    validate = make_validator(settings, trained, own_scorer, accelerator.device)
+
+    trainer = Trainer(network, settings, accelerator)
+    if len(accelerator.log_with) < len(settings.log_with):
+        raise RbaError(f"A tracker of {', '.join(settings.log_with)} is not installed. Install it with pip.")
+    accelerator.init_trackers("rba", {name: str(value) for name, value in settings.describe().items()})
+    progress = trainer.run(
+        Batches(samples, bundle, settings, accelerator), out / CHECKPOINT_FILE, run, resume, validate
+    )
+
+    trained.results = [progress.best["result"]] if progress.best else []
+    bundle.model.eval().requires_grad_(True)
+    segmenter = AnomalySegmenter(trained, scorer=own_scorer, device=accelerator.device)
+    if accelerator.is_main_process:
+        _publish(segmenter, out, settings)
+    accelerator.wait_for_everyone()
+    for tracker in accelerator.trackers:
+        tracker.finish()
+    trained.name = str(out.resolve())
+    return segmenter
+
+
+def _publish(segmenter: AnomalySegmenter, out: Path, settings: RunSettings) -> None:
+    heads_only = getattr(settings, "heads_only", False)
+    segmenter.save_pretrained(out, heads_only=heads_only, overwrite=True)
+    (out / CHECKPOINT_FILE).unlink()
+    if settings.push_to_hub:
+        segmenter.push_to_hub(settings.push_to_hub, private=settings.private or None, heads_only=heads_only)

@@ -1,0 +1,52 @@
+"""Which parameters train."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+
+from rba.models.parts import Parts, is_within, parts_of
+from rba.registry import Registry
+
+BACKBONE_RATE_FACTOR = 0.1
+NO_DECAY = (nn.LayerNorm, nn.GroupNorm, nn.BatchNorm2d, nn.Embedding)
+
+SCOPES: Registry[Callable[[str, Parts], bool]] = Registry("scope")
+SCOPES.update(
+    heads=lambda name, parts: is_within(name, parts.heads),
+    decoder=lambda name, parts: is_within(name, parts.decoder + parts.heads),
+    pixel_decoder=lambda name, parts: is_within(name, parts.pixel_decoder),
+    decoders=lambda name, parts: not is_within(name, parts.backbone),
+    all=lambda name, parts: True,
+)
+
+
+def apply_scope(model: Any, scope: str) -> None:
+    """Freeze all else. Only what trains uses dropout, and batch statistics never move."""
+    trains, parts = SCOPES[scope], parts_of(model)
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(trains(name, parts))
+    for name, module in model.named_modules():
+        module.training = trains(name, parts) and not isinstance(module, nn.modules.batchnorm._BatchNorm)
+
+
+def frozen_stage(model: Any) -> nn.Module | None:
+    """The largest part that sees only the image and does not train."""
+    stages = (model.get_submodule(path) for path in parts_of(model).stages)
+    return next((stage for stage in stages if not any(p.requires_grad for p in stage.parameters())), None)
+
+
+def parameter_groups(network: Any, learning_rate: float, weight_decay: float) -> list[dict[str, Any]]:
+    """Mask2Former's groups: a slower backbone, and no decay for norms, embeddings and position biases."""
+    backbone = [f"model.{path}" for path in parts_of(network.model).backbone]
+    groups: dict[tuple[float, float], list[nn.Parameter]] = {}
+    for path, module in network.named_modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            if parameter.requires_grad:
+                rate = learning_rate * (BACKBONE_RATE_FACTOR if is_within(path, backbone) else 1)
+                decay = 0 if isinstance(module, NO_DECAY) or "position" in name else weight_decay
+                groups.setdefault((rate, decay), []).append(parameter)
+    return [
+        {"params": members, "lr": rate, "initial_lr": rate, "weight_decay": decay}
+        for (rate, decay), members in groups.items()
+    ]

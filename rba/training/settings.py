@@ -1,0 +1,231 @@
+"""The settings of a run. The command's flags and the keys of a settings file are these fields."""
+
+import difflib
+import os
+import types
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import yaml
+
+from rba.errors import RbaError, first_line
+from rba.files import PathLike, read_text
+
+
+def option(
+    default: Any, help: str, *, least: float | None = None, most: float | None = None, choices: Any = ()
+) -> Any:
+    return field(default=default, metadata={"help": help, "least": least, "most": most, "choices": choices})
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings:
+    """What closed-set training and fine-tuning share. The defaults are the paper's."""
+
+    data: tuple[Any, ...] = option((), "A folder of images with known classes. Repeat it to mix sources.")
+    split: tuple[str, ...] = option((), "The splits to train on, where the data has any.  [default: train]")
+    outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
+    out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.")
+    overwrite: bool = option(False, "Replace a model or another run's checkpoint in the output folder.")
+
+    scope: str = option("heads", "What trains: heads, decoder, pixel_decoder, decoders or all.")
+    steps: int = option(2000, "Optimiser steps.", least=1)
+    batch_size: int = option(16, "Samples in a step, over all processes together.", least=1)
+    gradient_accumulation: int = option(
+        1, "Split each process's share of a step into this many passes.", least=1
+    )
+    learning_rate: float = option(1e-4, "AdamW's rate at the start; the backbone gets a tenth.", least=0)
+    weight_decay: float = option(0.05, "AdamW's decay, for all but norms and embeddings.", least=0)
+    max_gradient_norm: float = option(0.01, "The gradient's norm is clipped to this.", least=1e-12)
+    mixed_precision: str = option(
+        "auto", "auto follows accelerate, or else picks one on a GPU.", choices=("auto", "no", "bf16", "fp16")
+    )
+    mask_loss: str = option(
+        "points",
+        "points is Mask2Former's, where void is background. dense is faster and ignores void.",
+        choices=("points", "dense"),
+    )
+    matching: str = option(
+        "hungarian", "fixed gives class k to query k in every image.", choices=("hungarian", "fixed")
+    )
+    inlier_weight: float = option(0.0, "Weight of a loss that makes some class accept each inlier.", least=0)
+    seed: int = option(0, "Fixes the run.", least=0)
+
+    crop: tuple[int, int] = option(
+        (512, 1024), "Height and width of a sample, at most the frames' own.", least=1
+    )
+    scales: tuple[float, float] = option((0.5, 2.0), "Least and greatest scale of a frame.", least=0.01)
+    camera_changes: bool = option(False, "Also vary gamma, white balance, sharpness and noise.")
+
+    cache_samples: int = option(
+        0, "Train on this many fixed samples, and cache their frozen features.", least=0
+    )
+    cache_gb: float = option(20.0, "Disk budget of the cache; samples beyond it are recomputed.", least=0)
+    cache_dir: str | None = option(None, "Where the cache lives.  [default: features in rba's cache]")
+    workers: int = option(2, "Threads that prepare samples.", least=1)
+
+    validation: Any = option(
+        None, "An anomaly dataset, or a class dataset's val split, to pick the best step by."
+    )
+    validate_every: int = option(500, "Steps between validations.", least=1)
+    checkpoint_every: int = option(100, "Steps between checkpoints.", least=1)
+    log_with: tuple[str, ...] = option((), "An accelerate tracker, such as tensorboard or wandb.")
+    preview: str | None = option(None, "Write a sheet of training samples to this picture, and stop.")
+    license: str | None = option(None, "The licence for the model card, such as apache-2.0.")
+    push_to_hub: str | None = option(None, "Push the result to this repository.")
+    private: bool = option(False, "Make that repository private.")
+
+    def __post_init__(self) -> None:
+        hints = typing.get_type_hints(type(self))
+        for each in fields(self):
+            value = _convert(getattr(self, each.name), hints[each.name], each.name)
+            _check(value, each.name, **{k: each.metadata[k] for k in ("least", "most", "choices")})
+            object.__setattr__(self, each.name, value)
+        if not self.data:
+            raise RbaError("There is no training data. Pass --data DIR.")
+        if self.out is None and self.preview is None:
+            raise RbaError("There is no output folder. Pass --out DIR.")
+        if self.scales[0] > self.scales[1]:
+            raise RbaError(f"scales must go from least to greatest, not {self.scales}.")
+
+    @classmethod
+    def load(cls, file: PathLike | None = None, **overrides: Any) -> Self:
+        """Settings from a YAML or JSON file, with `overrides` on top."""
+        try:
+            stored = (yaml.safe_load(read_text(file).expandtabs(2)) if file else None) or {}
+        except yaml.YAMLError as error:
+            line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+            raise RbaError(
+                f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it."
+            ) from error
+        if not isinstance(stored, dict):
+            raise RbaError(f"{file} must hold lines such as 'steps: 2000'.")
+        values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
+        names = [each.name for each in fields(cls)]
+        for key in sorted(values.keys() - names):
+            close = difflib.get_close_matches(key, names, 1)
+            raise RbaError(
+                f"Unknown setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help.")
+            )
+        return cls(**values)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that shape the weights, as JSON."""
+        return {
+            each.name: _plain(getattr(self, each.name))
+            for each in fields(self)
+            if each.name not in INCIDENTAL
+        }
+
+
+INCIDENTAL = {
+    *("out", "overwrite", "cache_gb", "cache_dir", "workers", "checkpoint_every", "log_with", "preview"),
+    *("license", "push_to_hub", "private", "heads_only"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSettings(RunSettings):
+    """Closed-set training of a new model."""
+
+    backbone: str = option("facebook/dinov2-small", "A transformers backbone, by Hub name or folder.")
+    backbone_layers: tuple[int, ...] = option((), "The backbone's stages to read; repeat for each.")
+    architecture: str = option(
+        "light", "light is rba-small's, one_level the paper's.", choices=("light", "one_level", "mask2former")
+    )
+    queries: int = option(100, "Object queries.", least=1)
+    decoder_layers: int = option(1, "Layers of the transformer decoder.", least=1)
+    width: int | None = option(None, "Channels of the decoders, a multiple of 32.", least=32)
+    max_pixels: int | None = option(
+        None, "The trained model scales larger photos down to this area.", least=1
+    )
+    min_pixels: int = option(0, "The trained model scales smaller photos up towards this area.", least=0)
+    scope: str = option("decoders", "What trains: decoders, or all to include the backbone.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.width is not None and self.width % 32:
+            raise RbaError(f"width must be a multiple of 32, not {self.width}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FinetuneSettings(RunSettings):
+    """Fine-tuning with outliers."""
+
+    model: Any = option("rba-small", "The model to start from: a name, a folder or a checkpoint.")
+    revision: str | None = option(None, "Its revision on the Hub.")
+    outliers: str | None = option(None, "A COCO folder or JSON, its ood_seg masks, or transparent cut-outs.")
+    objective: Any = option("rba", "rba, mse, l1, bce, kl, pebal or dense_hybrid.")
+    alpha: float = option(5.0, "The score that rba, mse and l1 pull outliers towards.")
+    outlier_weight: float = option(1.0, "Weight of the objective beside the usual losses.", least=0)
+    paste: str = option(
+        "photos",
+        "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes.",
+        choices=("photos", "instances"),
+    )
+    paste_probability: float = option(
+        0.1, "The share of samples that get outliers pasted in.", least=0, most=1
+    )
+    scene_probability: float = option(
+        0.0,
+        "The share of samples that are whole outdoor COCO photos. Needs --inlier-weight.",
+        least=0,
+        most=1,
+    )
+    pool_size: int = option(300, "Draw this many outliers at the start; 0 uses all.", least=0)
+    min_outlier_side: int = option(480, "With --paste photos, leave out smaller COCO photos.", least=0)
+    exclude_categories: tuple[str, ...] = option((), "A COCO category to leave out beside the known ones.")
+    keep_categories: tuple[str, ...] = option(
+        (), "A COCO category to use although the model seems to know it."
+    )
+    heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.heads_only and self.scope != "heads":
+            raise RbaError(f"--heads-only would lose what --scope {self.scope} trains. Drop one of them.")
+        if self.scene_probability and not self.inlier_weight:
+            raise RbaError("Scenes teach through the inlier loss. Set --inlier-weight, for example to 1.")
+
+
+def _convert(value: Any, kind: Any, name: str) -> Any:
+    arguments = typing.get_args(kind)
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if kind is Any:
+        return value
+    if isinstance(kind, types.UnionType):
+        return None if value is None else _convert(value, arguments[0], name)
+    if typing.get_origin(kind) is tuple:
+        items = value if isinstance(value, list | tuple) else [value]
+        if arguments[-1] is not Ellipsis and len(items) != len(arguments):
+            raise RbaError(f"{name} takes {len(arguments)} numbers, not {value!r}.")
+        return tuple(_convert(item, arguments[0], name) for item in items)
+    if kind is str and value is False:  # YAML reads `no` as false.
+        return "no"
+    if type(value) is kind:
+        return value
+    try:  # YAML reads 1e-4 as text.
+        if kind in (int, float) and not isinstance(value, bool) and kind(value) == float(value):
+            return kind(value)
+    except (TypeError, ValueError):
+        pass
+    raise RbaError(f"{name} must be of type {kind.__name__}, not {value!r}.")
+
+
+def _check(value: Any, name: str, least: float | None, most: float | None, choices: Any) -> None:
+    for item in value if isinstance(value, tuple) else [] if value is None else [value]:
+        if least is not None and not item >= least:
+            raise RbaError(f"{name} must be at least {least}, not {item}.")
+        if most is not None and item > most:
+            raise RbaError(f"{name} must be at most {most}, not {item}.")
+        if choices and item not in choices:
+            raise RbaError(f"Unknown {name} {item!r}. Choose one of: {', '.join(choices)}.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | Mapping | None) else f"<{type(value).__name__}>"

@@ -1,0 +1,86 @@
+"""Labels, and the counts that turn sums over them into means over a whole step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from rba.data.labels import ORDINARY, OUTLIER
+
+
+class Counts(NamedTuple):
+    """Totals over all samples of a step, whichever process or pass holds them."""
+
+    samples: float
+    masks: float
+    class_pixels: float
+    inlier_pixels: float
+    outlier_pixels: float
+    pixels: float
+
+    @classmethod
+    def of(cls, labels: Tensor) -> "Counts":
+        histograms = torch.stack([sample.flatten().bincount(minlength=256) for sample in labels])
+        classes = histograms[:, :ORDINARY]
+        totals = (classes > 0, classes, histograms[:, :OUTLIER], histograms[:, OUTLIER], histograms)
+        return cls(len(labels), *(float(total.sum()) for total in totals))
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The labels of one pass, B×H×W: class ids, 253 for an inlier of no class, 254 outlier, 255 void.
+
+    The `mean_over_*` methods take B×H×W values. They return this pass's share of the mean over
+    the whole step, and 0 without such pixels, so a loss is the same however a step is split.
+    """
+
+    labels: Tensor
+    counts: Counts
+
+    @classmethod
+    def whole(cls, labels: Tensor) -> "Targets":
+        """For a step that consists of these labels alone."""
+        return cls(labels, Counts.of(labels))
+
+    @property
+    def outlier(self) -> Tensor:
+        return self.labels == OUTLIER
+
+    @property
+    def inlier(self) -> Tensor:
+        return self.labels < OUTLIER
+
+    @property
+    def has_class(self) -> Tensor:
+        return self.labels < ORDINARY
+
+    def upsample(self, maps: Tensor) -> Tensor:
+        """B×h×w or B×C×h×w to the labels' size, with corners aligned as in the authors' losses."""
+        if maps.ndim == 3:
+            return self.upsample(maps[:, None])[:, 0]
+        return interpolate(maps, self.labels.shape[-2:], mode="bilinear", align_corners=True)
+
+    def of_own_class(self, maps: Tensor) -> Tensor:
+        """From B×K×H×W, each pixel's value for its class; meaningless where it has none."""
+        return maps.gather(1, (self.labels * self.has_class).long()[:, None])[:, 0]
+
+    def mean_over_outliers(self, values: Tensor) -> Tensor:
+        return _share(values, self.outlier, self.counts.outlier_pixels)
+
+    def mean_over_inliers(self, values: Tensor) -> Tensor:
+        return _share(values, self.inlier, self.counts.inlier_pixels)
+
+    def mean_over_classes(self, values: Tensor) -> Tensor:
+        return _share(values, self.has_class, self.counts.class_pixels)
+
+    def mean_over_labelled(self, values: Tensor) -> Tensor:
+        return _share(values, self.labels <= OUTLIER, self.counts.inlier_pixels + self.counts.outlier_pixels)
+
+    def mean_over_all(self, values: Tensor) -> Tensor:
+        return values.sum() / self.counts.pixels
+
+
+def _share(values: Tensor, chosen: Tensor, total: float) -> Tensor:
+    return torch.where(chosen, values, 0).sum() / max(total, 1)

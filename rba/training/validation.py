@@ -1,0 +1,2 @@
+def make_validator(settings, trained, scorer, device):
+    return None
