@@ -34,9 +34,7 @@ class _Commands(click.Group):
         return getattr(import_module(f"rba.cli.{cmd_name}"), cmd_name) if cmd_name in COMMANDS else None
 
 
-@click.group(
-    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
-)
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="rba")
 def cli() -> None:
     """Find what a segmentation model was never taught. Start with `rba demo`."""
@@ -54,7 +52,7 @@ class _OneLine(logging.Handler):
 
 def main(arguments: Sequence[str] | None = None) -> None:
     logger = logging.getLogger("rba")
-    logger.handlers, logger.propagate = [_OneLine()], False
+    logger.handlers = [_OneLine()]
     logger.setLevel(logging.INFO)
     try:
         sys.exit(cli.main(arguments, "rba", standalone_mode=False) or 0)
@@ -62,9 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         error.show()
         sys.exit(2)
     except click.UsageError as error:
-        logger.error(
-            "%s See `%s --help`.", error.format_message(), error.ctx.command_path if error.ctx else "rba"
-        )
+        logger.error("%s See `%s --help`.", error.format_message(), error.ctx.command_path if error.ctx else "rba")
         sys.exit(2)
     except click.Abort:
         logger.error("Interrupted.")

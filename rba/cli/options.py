@@ -31,6 +31,21 @@ def _numbers(context: click.Context, parameter: click.Parameter, text: str) -> t
         raise click.BadParameter("Give numbers with commas between them, such as 0.75,1,1.25.") from error
 
 
+def _values(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    try:
+        spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",") if part.strip()]
+    except ValueError as error:
+        raise click.BadParameter("Give whole numbers or ranges, such as 1,3 or 2-200.") from error
+    return [value for span in spans for value in range(span[0], span[-1] + 1)]
+
+
+dataset_options = options(
+    click.option("--split", help="The split to use, where the set has any."),
+    click.option("--anomaly-values", callback=_values, help="Mask values that mean anomaly, such as 2-200."),
+    click.option("--void-values", callback=_values, help="Mask values to ignore.  [default: 255]"),
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 model_options = options(
     click.option("--model", default="rba-small", show_default=True, help="A name, a folder or a checkpoint."),
@@ -44,16 +59,16 @@ running_options = options(
     click.option("--precision", default="float32", show_default=True, help="float32, bfloat16 or float16."),
     click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
     click.option("--flip", is_flag=True, help="Average with the mirrored image."),
-    click.option(
-        "--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."
-    ),
+    click.option("--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."),
 )
 scorer_option = click.option("--scorer", help="rba, max_logit, energy, …  [default: the model's own]")
 
 
 def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
+    from rba.inference.processes import Processes
     from rba.inference.segmenter import AnomalySegmenter
 
+    settings["device"] = settings.get("device") or Processes.current().device
     return AnomalySegmenter.from_pretrained(model, **settings)
 
 
@@ -62,9 +77,7 @@ def settings_options(settings: type) -> Callable[[Command], Command]:
     hints = typing.get_type_hints(settings)
     flags = [click.option("--config", help="A YAML or JSON file of these settings. Flags override it.")]
     # A command's own settings come before the shared ones.
-    for field in sorted(
-        fields(settings), key=lambda each: each.name not in vars(settings)["__annotations__"]
-    ):
+    for field in sorted(fields(settings), key=lambda each: each.name not in vars(settings)["__annotations__"]):
         flag, kind = "--" + field.name.replace("_", "-"), hints[field.name]
         inner = typing.get_args(kind)
         shape: dict[str, Any] = {}
@@ -80,9 +93,7 @@ def settings_options(settings: type) -> Callable[[Command], Command]:
             shape["type"] = str if kind is Any else kind
         shown = field.default not in ((), None) and kind is not bool
         flags.append(
-            click.option(
-                flag, default=field.default, show_default=shown, help=field.metadata["help"], **shape
-            )
+            click.option(flag, default=field.default, show_default=shown, help=field.metadata["help"], **shape)
         )
     return options(*flags)
 

@@ -24,6 +24,4 @@ def extract_zip(archive: Path, folder: Path) -> None:
                     raise RbaError(f"{archive} would write outside its folder ({member!r}). Do not use it.")
             opened.extractall(folder)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise RbaError(
-            f"{archive} is truncated or damaged ({first_line(error)}). Download it again."
-        ) from error
+        raise RbaError(f"{archive} is truncated or damaged ({first_line(error)}). Download it again.") from error

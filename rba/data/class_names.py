@@ -47,11 +47,7 @@ def are_placeholders(names: Sequence[str]) -> bool:
 def find_class(name: str, class_names: Sequence[str]) -> int | None:
     """The index of the class that covers `name`: the same name, a synonym or a broader class."""
     # ADE20K lists alternatives in one name: "car, automobile".
-    known = [
-        (index, _plain(part))
-        for index, names in enumerate(class_names)
-        for part in [names, *names.split(",")]
-    ]
+    known = [(index, _plain(part)) for index, names in enumerate(class_names) for part in [names, *names.split(",")]]
     wanted: str | None = _plain(name)
     while wanted:
         for same in (lambda text: text, _concept, lambda text: text.removesuffix("s")):

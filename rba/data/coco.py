@@ -115,9 +115,7 @@ def read_photos(
     """The annotated photos, each instance labelled as a known class, as an outlier or as void."""
     content = read_json(annotations)
     split = annotations.stem.removeprefix("instances_")
-    folder = first_folder(
-        annotations.parent, f"../{split}", f"../images/{split}", split, "images", "../images"
-    )
+    folder = first_folder(annotations.parent, f"../{split}", f"../images/{split}", split, "images", "../images")
     try:
         categories = {category["id"]: category for category in content["categories"]}
         labels = _category_labels([each["name"] for each in categories.values()], class_names, exclude, keep)
@@ -142,9 +140,7 @@ def read_photos(
 
 def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int) -> Pool:
     """Cut-outs of single objects, or as in the paper of all objects in photos without a known class."""
-    left_out = sorted(
-        {each.category for photo in photos for each in photo.instances if each.label != OUTLIER}
-    )
+    left_out = sorted({each.category for photo in photos for each in photo.instances if each.label != OUTLIER})
     if single_instances:
         cutouts = [
             Cutout(photo.path, partial(photo.cut, [each]), each.label, each.category)

@@ -11,6 +11,11 @@ IMAGE_SUFFIXES = frozenset(
     | {".ppm", ".pgm", ".jp2"}
 )
 STRAY_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
+STRAY_FILES = (".ds_store", "thumbs.db", "desktop.ini")
+
+
+def is_stray(file: Path) -> bool:
+    return file.name.startswith("._") or file.name.lower() in STRAY_FILES
 
 
 def find_files(
@@ -49,11 +54,7 @@ def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict
     return index
 
 
-def index_folder(
-    folder: Path, ending: str = "", suffixes: Collection[str] = IMAGE_SUFFIXES
-) -> dict[str, Path]:
+def index_folder(folder: Path, ending: str = "", suffixes: Collection[str] = IMAGE_SUFFIXES) -> dict[str, Path]:
     """The files whose stem ends in `ending`, by their relative path without it."""
     files = [path for path in find_files(folder, suffixes) if path.stem.endswith(ending)]
-    return index_by_name(
-        files, lambda path: path.relative_to(folder).with_suffix("").as_posix().removesuffix(ending)
-    )
+    return index_by_name(files, lambda path: path.relative_to(folder).with_suffix("").as_posix().removesuffix(ending))

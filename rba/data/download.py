@@ -55,14 +55,15 @@ def fetch_bytes(url: str) -> bytes:
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"not finished after {TIMEOUT_SECONDS} s")
     except (OSError, HTTPException) as error:
-        raise RbaError(
-            f"Cannot fetch {url}: {first_line(error)}. Check the address and the network."
-        ) from error
+        raise RbaError(f"Cannot fetch {url}: {first_line(error)}. Check the address and the network.") from error
     return bytes(content)
 
 
-def download(url: str, target: Path, md5: str | None = None) -> None:
-    """Fetch `url` to `target`, continuing an earlier attempt. The caller holds a lock."""
+def download(url: str, target: Path, checksum: str | None = None) -> None:
+    """Fetch `url` to `target`, continuing an earlier attempt. `checksum` is `algorithm:digest`.
+
+    The caller holds a lock.
+    """
     partial = target.with_name(target.name + ".partial")
     failures = 0
     while True:
@@ -80,12 +81,13 @@ def download(url: str, target: Path, md5: str | None = None) -> None:
                 ) from error
             logger.warning("The download broke off (%s); resuming.", first_line(error))
             time.sleep(0.2 * failures**2)
-    if md5 is not None:
+    if checksum is not None:
+        algorithm, expected = checksum.split(":")
         with partial.open("rb") as stream:
-            found = hashlib.file_digest(stream, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
-        if found != md5:
+            found = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
+        if found != expected:
             partial.unlink()
-            raise RbaError(f"{url} has the MD5 checksum {found}, not {md5}. It was discarded; try again.")
+            raise RbaError(f"{url} has the checksum {found}, not {expected}. It was discarded; try again.")
     partial.replace(target)
 
 

@@ -1,7 +1,7 @@
 """A labelled set of frames, wherever it is stored."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +61,7 @@ class FrameSet:
     input_size: tuple[int, int] | None = None
     cure: str = "Check that the masks belong to this dataset."
     revision: str = ""
+    root: str | None = None
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -83,11 +84,15 @@ class FrameSet:
         frame = self.frames[index]
         return translate(frame.stored_mask(), self.meanings, frame.origin, self.cure)
 
+    def spread(self, count: int) -> "FrameSet":
+        """At most `count` frames, evenly spaced."""
+        chosen = np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(int)
+        return replace(self, frames=[self.frames[index] for index in chosen])
+
     def describe(self) -> str:
+        reading = self.reading or "class ids"
         others = f" and {len(self.unlabelled)} without labels" if self.unlabelled else ""
-        return (
-            f"{len(self)} labelled frames{others} in the {self.layout} layout; labels read as {self.reading}"
-        )
+        return f"{len(self)} labelled frames{others} in the {self.layout} layout; labels read as {reading}"
 
     def fingerprint(self) -> str:
         """Changes when a file or the reading of the labels does."""
@@ -116,18 +121,12 @@ def file_signature(source: object) -> tuple[str, int, int] | None:
     return source.name, status.st_size, status.st_mtime_ns
 
 
-def pair_by_name(
-    images: Mapping[str, Path], masks: Mapping[str, Path], *, spare_images: bool = False
-) -> list[Frame]:
+def pair_by_name(images: Mapping[str, Path], masks: Mapping[str, Path], *, spare_images: bool = False) -> list[Frame]:
     """One frame for each name. Unless `spare_images`, every image needs a mask."""
     if lonely := sorted(masks.keys() - images.keys()):
-        raise RbaError(
-            f"The mask {masks[lonely[0]]} has no image of the same name. Add it or remove the mask."
-        )
+        raise RbaError(f"The mask {masks[lonely[0]]} has no image of the same name. Add it or remove the mask.")
     if not spare_images and (lonely := sorted(images.keys() - masks.keys())):
-        raise RbaError(
-            f"The image {images[lonely[0]]} has no mask of the same name. Add it or remove the image."
-        )
+        raise RbaError(f"The image {images[lonely[0]]} has no mask of the same name. Add it or remove the image.")
     return [Frame(name, images[name], masks[name]) for name in sorted(masks)]
 
 
@@ -153,12 +152,8 @@ def frames_from_table(table: Any) -> FrameSet:
     for candidates in (IMAGE_COLUMNS, MASK_COLUMNS):
         found = next((name for name in candidates if name in table.column_names), None)
         if found is None:
-            raise RbaError(
-                f"The dataset has the columns {table.column_names}. Rename one to {candidates[0]!r}."
-            )
+            raise RbaError(f"The dataset has the columns {table.column_names}. Rename one to {candidates[0]!r}.")
         columns.append(table[found])
     names = list(table["name"]) if "name" in table.column_names else range(len(table))
-    frames = [
-        Frame(str(name), _Cell(columns[0], row), _Cell(columns[1], row)) for row, name in enumerate(names)
-    ]
+    frames = [Frame(str(name), _Cell(columns[0], row), _Cell(columns[1], row)) for row, name in enumerate(names)]
     return FrameSet("datasets.Dataset", frames, revision=table._fingerprint)

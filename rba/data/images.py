@@ -140,3 +140,9 @@ def resize(image: np.ndarray, size: tuple[int, int], *, nearest: bool = False) -
         return image
     method = Image.Resampling.NEAREST if nearest else Image.Resampling.BILINEAR
     return np.asarray(Image.fromarray(image).resize((size[1], size[0]), method))
+
+
+def size_within(size: tuple[int, ...], side: int) -> tuple[int, int]:
+    """`size`, scaled down if need be so that neither side exceeds `side`."""
+    scale = min(1, side / max(size))
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))

@@ -49,17 +49,11 @@ def for_classes(frames: FrameSet, class_names: Sequence[str], outlier_value: int
                 f"The {frames.layout} classes ({', '.join(frames.class_names[:4])}…) match none of the "
                 f"model's ({', '.join(class_names[:4])}…). Use the model's names in classes.txt or id2label."
             )
-        if unmatched := [
-            name for name, index in zip(frames.class_names, found, strict=True) if index is None
-        ]:
-            logger.warning(
-                "The model has no class for these, so they count as void: %s", ", ".join(unmatched)
-            )
+        if unmatched := [name for name, index in zip(frames.class_names, found, strict=True) if index is None]:
+            logger.warning("The model has no class for these, so they count as void: %s", ", ".join(unmatched))
         targets = {position: VOID if index is None else index for position, index in enumerate(found)}
     targets |= {VOID: VOID, OUTLIER: OUTLIER}
-    meanings = {
-        value: label for value, own_id in stored.items() if (label := targets.get(own_id)) is not None
-    }
+    meanings = {value: label for value, own_id in stored.items() if (label := targets.get(own_id)) is not None}
     return replace(
         frames,
         meanings=meanings | {outlier_value: OUTLIER},

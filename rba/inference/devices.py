@@ -1,7 +1,6 @@
 """Choosing a device and a precision."""
 
 import logging
-import os
 
 import torch
 
@@ -12,23 +11,14 @@ PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": t
 logger = logging.getLogger(__name__)
 
 
-def needs_cpu_group() -> bool:
-    """Whether a launcher started several processes without GPUs, which accelerate must be told."""
-    return int(os.environ.get("WORLD_SIZE", "1")) > 1 and not torch.cuda.is_available()
-
-
 def choose_device(device: str | torch.device | None) -> torch.device:
     if device in (None, "auto"):
-        return torch.device(
-            "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
-        )
+        return torch.device("cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu")
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = first_line(error).split(". ")[0][:100]
-        raise RbaError(
-            f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps."
-        ) from error
+        raise RbaError(f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps.") from error
 
 
 def has_native_bfloat16() -> bool:

@@ -16,9 +16,9 @@ STOPS = np.array(
         (1.00, 255, 225, 30, 200),
     ]
 )
-COLOURS = np.stack(
-    [np.interp(np.linspace(0, 1, 256), STOPS[:, 0], column) for column in STOPS.T[1:]], 1
-).astype(np.uint8)
+COLOURS = np.stack([np.interp(np.linspace(0, 1, 256), STOPS[:, 0], column) for column in STOPS.T[1:]], 1).astype(
+    np.uint8
+)
 LEGEND_NEEDS = (160, 96)
 ROWS_AT_ONCE = 256
 
@@ -43,9 +43,7 @@ def draw_overlay(
     draw = ImageDraw.Draw(picture)
     for x0, y0, x1, y1 in boxes:
         line = max(1, round(min(picture.size) / 300))
-        draw.rectangle(
-            (x0 - 2 * line, y0 - 2 * line, x1 + 2 * line, y1 + 2 * line), outline="cyan", width=line
-        )
+        draw.rectangle((x0 - 2 * line, y0 - 2 * line, x1 + 2 * line, y1 + 2 * line), outline="cyan", width=line)
     if picture.width >= LEGEND_NEEDS[0] and picture.height >= LEGEND_NEEDS[1]:
         _draw_legend(picture, score_range, scorer)
     return picture
@@ -57,13 +55,9 @@ def _draw_legend(picture: Image.Image, score_range: tuple[float, float], scorer:
     font = ImageFont.load_default(unit)
     left, right = unit, max(14 * unit, unit + round(font.getlength(scorer)))
     draw = ImageDraw.Draw(picture, "RGBA")
-    draw.rounded_rectangle(
-        (unit // 2, unit // 2, right + unit // 2, 4.5 * unit), unit // 3, (20, 20, 24, 215)
-    )
+    draw.rounded_rectangle((unit // 2, unit // 2, right + unit // 2, 4.5 * unit), unit // 3, (20, 20, 24, 215))
     draw.text((left, 0.75 * unit), scorer, "white", font)
     bar = Image.fromarray(COLOURS[None]).resize((right - left, round(0.7 * unit)))
-    picture.paste(
-        Image.alpha_composite(Image.new("RGBA", bar.size, (110, 110, 115)), bar), (left, round(2.2 * unit))
-    )
+    picture.paste(Image.alpha_composite(Image.new("RGBA", bar.size, (110, 110, 115)), bar), (left, round(2.2 * unit)))
     draw.text((left, 3.05 * unit), f"{score_range[0]:.2f} known", "white", font)
     draw.text((right, 3.05 * unit), f"unknown {round(score_range[1], 2) + 0:.2f}", "white", font, anchor="ra")

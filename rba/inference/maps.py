@@ -23,17 +23,13 @@ class Maps:
 def _score(scorer: Scorer, votes: Votes) -> Tensor:
     scores = scorer.score(votes)
     if not isinstance(scores, Tensor) or scores.shape != (1, *votes.size):
-        raise RbaError(
-            f"The scorer {scorer_name(scorer)} must return a tensor B×H×W, like votes.logits[:, 0]."
-        )
+        raise RbaError(f"The scorer {scorer_name(scorer)} must return a tensor B×H×W, like votes.logits[:, 0].")
     return scores[0]
 
 
 def read_votes(votes: Votes, scorers: Sequence[Scorer], with_confidence: bool = False) -> Maps:
     """All pointwise scorers and the class map share each strip's logits."""
-    scores = [
-        torch.empty(votes.size) if each.pointwise else _score(each, votes).float().cpu() for each in scorers
-    ]
+    scores = [torch.empty(votes.size) if each.pointwise else _score(each, votes).float().cpu() for each in scorers]
     labels = torch.empty(votes.size, dtype=torch.int32)
     confidence = torch.empty(votes.size) if with_confidence else None
     for strip in votes.strips():

@@ -51,7 +51,5 @@ def region_test(
         values = np.zeros(labels.shape, bool)
         values[y0:y1, x0:x1] = True
     if values.shape != labels.shape:
-        raise RbaError(
-            f"The region's shape {values.shape} is not the image's, {labels.shape}. Resize the mask."
-        )
+        raise RbaError(f"The region's shape {values.shape} is not the image's, {labels.shape}. Resize the mask.")
     return lambda found: bool((values[found.window][found.mask_in_box] != 0).mean() >= 0.5)

@@ -52,6 +52,4 @@ class Result:
 
     def overlay(self, objects: Sequence[UnknownObject] = ()) -> Image.Image:
         """The image with the map in colour, a legend, and a box around each of `objects`."""
-        return draw_overlay(
-            self.image, self.anomaly, self.score_range, self.scorer, [each.box for each in objects]
-        )
+        return draw_overlay(self.image, self.anomaly, self.score_range, self.scorer, [each.box for each in objects])

@@ -1,5 +1,6 @@
 """From an image to an anomaly map."""
 
+import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
@@ -34,6 +35,14 @@ from rba.scoring.votes import output_field
 IDLE_QUERY_TOLERANCE = 1e-5
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
+
+
+def runnable_copy(model: Any, device: torch.device) -> Any:
+    """The model in `float32` and evaluation mode, without a change to the original."""
+    network = shadow(model).to(device).float().eval()
+    if model.config.model_type == "oneformer":  # Its text encoder serves training only.
+        network.model.is_training = False
+    return network
 
 
 class AnomalySegmenter:
@@ -80,11 +89,9 @@ class AnomalySegmenter:
         self.device = choose_device(device)
         self.precision = choose_precision(precision, self.device)
         self.fast = fast and os.environ.get("RBA_FAST") != "0"
-        self._network = shadow(self.model).to(self.device).float().eval()
-        if self.model.config.model_type == "oneformer":  # Its text encoder serves training only.
-            self._network.model.is_training = False
+        self.network = runnable_copy(self.model, self.device)
         if self.fast and self.device.type == "cpu":
-            self._network = speed_up(self._network, PRECISIONS[self.precision])
+            self.network = speed_up(self.network, PRECISIONS[self.precision])
 
     @classmethod
     def from_pretrained(
@@ -152,17 +159,14 @@ class AnomalySegmenter:
     def __call__(self, images: list[Any] | tuple[Any, ...]) -> list[Result]: ...
     def __call__(self, images: Any) -> Result | list[Result]:
         """Score a path, URL, PIL image, array or tensor. A list gives a list, each image scored on its own."""
-        return (
-            list(self.stream(images))
-            if isinstance(images, list | tuple)
-            else self._result(load_image(images))
-        )
+        return list(self.stream(images)) if isinstance(images, list | tuple) else self.score_pixels(load_image(images))
 
     def stream(self, images: Iterable[ImageLike]) -> Iterator[Result]:
         """Score images one by one in constant memory, decoding the next while the model runs."""
-        return map(self._result, prefetch(load_image, images))
+        return map(self.score_pixels, prefetch(load_image, images))
 
-    def _result(self, image: np.ndarray) -> Result:
+    def score_pixels(self, image: np.ndarray) -> Result:
+        """Score an image that is known to be H×W×3 `uint8`."""
         maps = self.maps(image, [self.scorer])
         score_range = self.scorer.score_range(len(self.class_names))
         name = scorer_name(self.scorer)
@@ -195,10 +199,8 @@ class AnomalySegmenter:
     def forward(self, image: np.ndarray, view: View) -> Any:
         """The model's own output for one view of an image."""
         pixel_values = self.bundle.preprocessing.normalise(view.pixels(image).to(self.device), view.padded)
-        with torch.autocast(
-            self.device.type, PRECISIONS[self.precision], enabled=self.precision != "float32"
-        ):
-            outputs = self._network(**model_inputs(self.model, pixel_values))
+        with torch.autocast(self.device.type, PRECISIONS[self.precision], enabled=self.precision != "float32"):
+            outputs = self.network(**model_inputs(self.model, pixel_values))
         if output_field(outputs, "class_queries_logits") is None:
             raise not_a_mask_classifier(type(self.model).__name__)
         return outputs
@@ -209,7 +211,7 @@ class AnomalySegmenter:
             "model": self.bundle.name or type(self.model).__name__,
             "revision": self.bundle.revision,
             "weights": fingerprint(self.model.state_dict()),
-            "preprocessing": asdict(self.bundle.preprocessing),
+            "preprocessing": json.loads(json.dumps(asdict(self.bundle.preprocessing))),
             "precision": self.precision,
             "flip": self.flip,
             "scales": list(self.scales),
@@ -218,11 +220,10 @@ class AnomalySegmenter:
     def _to_save(self, license: str | None) -> Bundle:
         name = scorer_name(self.scorer)
         if name not in SCORERS:
-            raise RbaError(
-                f"The scorer {name} has no name to be saved under. Add @rba.register_scorer to it."
-            )
+            raise RbaError(f"The scorer {name} has no name to be saved under. Add @rba.register_scorer to it.")
         states = self.bundle.scorer_states | ({name: state} if (state := self.scorer.state_dict()) else {})
-        return replace(self.bundle, scorer=name, scorer_states=states, license=license or self.bundle.license)
+        changes: dict[str, Any] = {"license": license, "card": None} if license else {}
+        return replace(self.bundle, scorer=name, scorer_states=states, **changes)
 
     def save_pretrained(
         self,
@@ -261,6 +262,4 @@ class AnomalySegmenter:
         """
         hub = HubOptions(revision, subfolder, token)
         bundle = self._to_save(license)
-        return push_bundle(
-            bundle, repo_id, hub, private=private, heads_only=heads_only, message=commit_message
-        )
+        return push_bundle(bundle, repo_id, hub, private=private, heads_only=heads_only, message=commit_message)

@@ -32,9 +32,7 @@ class View:
     @property
     def padded_size(self) -> tuple[float, float]:
         """The padded input, in the image's own pixels."""
-        return self.size[0] * self.padded[0] / self.content[0], self.size[1] * self.padded[1] / self.content[
-            1
-        ]
+        return self.size[0] * self.padded[0] / self.content[0], self.size[1] * self.padded[1] / self.content[1]
 
     def pixels(self, image: np.ndarray) -> Tensor:
         """1×h×w×3 `uint8`."""
@@ -51,10 +49,7 @@ class View:
 def _windows(length: int, window: float) -> list[slice]:
     size = min(length, max(1, round(window)))
     count = 1 + math.ceil((length - size) / max(1, size * (1 - WINDOW_OVERLAP)))
-    return [
-        slice(start, start + size)
-        for start in np.linspace(0, length - size, count).round().astype(int).tolist()
-    ]
+    return [slice(start, start + size) for start in np.linspace(0, length - size, count).round().astype(int).tolist()]
 
 
 def plan_views(

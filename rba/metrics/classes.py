@@ -21,9 +21,7 @@ class ClassMetrics:
         pair = np.stack([labels[labelled], predicted[labelled]])
         for kind, ids in zip(("labels", "predictions"), pair, strict=True):
             if (wrong := (ids < 0) | (ids >= count) | (ids % 1 != 0)).any():
-                raise RbaError(
-                    f"The {kind} hold {np.unique(ids[wrong])[:8].tolist()}; classes are 0 to {count - 1}."
-                )
+                raise RbaError(f"The {kind} hold {np.unique(ids[wrong])[:8].tolist()}; classes are 0 to {count - 1}.")
         pair = pair.astype(np.int64)
         self.confusion += np.bincount(pair[0] * count + pair[1], minlength=count**2).reshape(count, count)
 

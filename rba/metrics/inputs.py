@@ -15,9 +15,7 @@ VOID = 255
 def same_shape(predicted: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     predicted, labels = to_numpy(predicted), to_numpy(labels)
     if predicted.shape != labels.shape:
-        raise RbaError(
-            f"The map's shape {predicted.shape} is not its labels', {labels.shape}. Resize the map."
-        )
+        raise RbaError(f"The map's shape {predicted.shape} is not its labels', {labels.shape}. Resize the map.")
     if predicted.dtype.kind not in "fiub" or labels.dtype.kind not in "fiub":
         raise RbaError(f"Maps and labels must be real numbers, not {predicted.dtype} and {labels.dtype}.")
     return predicted, labels

@@ -37,9 +37,7 @@ class PixelMetrics:
         """Recall rises only at an anomaly's score, so no other threshold matters."""
         for kind, ranks in (("anomaly (label 1)", self._anomalies), ("inlier (label 0)", self._inliers)):
             if not len(ranks):
-                raise RbaError(
-                    f"There is no {kind} pixel, so the figures are undefined. Add frames with some."
-                )
+                raise RbaError(f"There is no {kind} pixel, so the figures are undefined. Add frames with some.")
         return self._anomalies.distinct()
 
     def compute(self) -> dict[str, float]:
@@ -53,9 +51,7 @@ class PixelMetrics:
             hits, alarms = self._anomalies.at_least(chunk), self._inliers.at_least(chunk)
             recall_steps = -np.diff(hits, append=self._anomalies.above(chunk[-1:])) / positives
             ap += float((recall_steps * hits / (hits + alarms)).sum())
-            auroc += float(
-                (recall_steps * (1 - (alarms + self._inliers.above(chunk)) / (2 * negatives))).sum()
-            )
+            auroc += float((recall_steps * (1 - (alarms + self._inliers.above(chunk)) / (2 * negatives))).sum())
             if (enough := hits / positives >= 0.95).any():
                 fpr95 = float(alarms[enough][-1] / negatives)
             f1 = 2 * hits / (hits + alarms + positives)

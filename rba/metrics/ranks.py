@@ -37,9 +37,7 @@ class Run:
         from_top = np.concatenate([np.arange(exact), spread]).astype(np.int64)
         edges = total - from_top[np.diff(from_top, prepend=-1) > 0][::-1]
         middles = (edges[:-1] + edges[1:]) // 2
-        values = self.values[
-            middles if self.before is None else self.before.searchsorted(middles, "right") - 1
-        ]
+        values = self.values[middles if self.before is None else self.before.searchsorted(middles, "right") - 1]
         starts = np.append(True, values[1:] != values[:-1])
         return Run(values[starts], edges[np.append(starts, True)], self.level + 1)
 
@@ -48,9 +46,7 @@ def _joined(runs: list[Run]) -> Run:
     values = np.concatenate([run.values for run in runs])
     order = values.argsort(kind="stable")
     before = np.zeros(len(values) + 1, np.int64)
-    np.concatenate([np.diff(run.before) for run in runs if run.before is not None])[order].cumsum(
-        out=before[1:]
-    )
+    np.concatenate([np.diff(run.before) for run in runs if run.before is not None])[order].cumsum(out=before[1:])
     return Run(values[order], before, runs[0].level)
 
 
@@ -76,9 +72,7 @@ class Ranks:
         wider = np.promote_types(self.dtype, dtype)
         if wider != self.dtype:
             held, self._buffer, self._filled = self._buffer[: self._filled], np.empty(0, wider), 0
-            self._summaries = [
-                Run(run.values.astype(wider), run.before, run.level) for run in self._summaries
-            ]
+            self._summaries = [Run(run.values.astype(wider), run.before, run.level) for run in self._summaries]
             self.add(held)
 
     def add(self, values: np.ndarray) -> None:

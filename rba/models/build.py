@@ -45,9 +45,7 @@ def _load_backbone(name: str, layers: Sequence[int], architecture: str, revision
             "Use one that transformers.AutoBackbone loads, such as facebook/dinov2-small."
         ) from error
     if architecture != "light" and widths != [112, 56, 28, 14]:
-        raise RbaError(
-            f"Mask2Former needs strides 4, 8, 16 and 32, which {name} lacks. Use --architecture light."
-        )
+        raise RbaError(f"Mask2Former needs strides 4, 8, 16 and 32, which {name} lacks. Use --architecture light.")
     return backbone
 
 
@@ -82,6 +80,4 @@ def build_model(
     model = model_class(config_class(**options))
     own_backbone = model.backbone if architecture == "light" else model.model.pixel_level_module.encoder
     own_backbone.load_state_dict(backbone.state_dict())
-    return Bundle(
-        model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision
-    )
+    return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision)

@@ -1,8 +1,10 @@
 """A model with everything that travels with it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from safetensors.torch import load_file
 from torch import Tensor
 
 from rba.models.preprocessing import Preprocessing
@@ -25,6 +27,9 @@ class Bundle:
     training: The settings of each run that made the model, oldest first.
     results: Measured figures: a `dataset`, a `scorer` and its `metrics` each.
     license: The licence's Hub identifier, as the user states it.
+    subfolder: Its folder within the repository `name`.
+    heads_only: Whether it was stored as heads alone.
+    card: A model card that someone wrote for it, which saving keeps.
     """
 
     model: Any
@@ -39,6 +44,8 @@ class Bundle:
     results: list[dict[str, Any]] = field(default_factory=list)
     license: str | None = None
     subfolder: str | None = None
+    heads_only: bool = False
+    card: str | None = None
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -47,3 +54,19 @@ class Bundle:
 
 
 STORED_FIELDS = ("scorer", "thresholds", "base", "training", "results", "license")
+
+
+def flatten_states(states: dict[str, dict[str, Tensor]]) -> dict[str, Tensor]:
+    return {
+        f"{scorer}/{name}": value.detach().cpu().contiguous()
+        for scorer, state in states.items()
+        for name, value in state.items()
+    }
+
+
+def read_states(path: Path) -> dict[str, dict[str, Tensor]]:
+    states: dict[str, dict[str, Tensor]] = {}
+    for key, value in load_file(path).items():
+        scorer, _, name = key.rpartition("/")
+        states.setdefault(scorer, {})[name] = value
+    return states

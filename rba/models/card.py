@@ -71,10 +71,7 @@ def model_card(bundle: Bundle, name: str, heads_only: bool, hub: HubOptions) -> 
         "# An anomaly segmentation model",
         "It marks the pixels that none of its known classes accepts, after "
         "[RbA](https://arxiv.org/abs/2211.14293) (Nayal et al., ICCV 2023). It is no safety component."
-        + (
-            " Only the class layer and the mask MLP are stored; the rest comes from the base model."
-            * heads_only
-        ),
+        + (" Only the class layer and the mask MLP are stored; the rest comes from the base model." * heads_only),
         _block("python", snippet),
         "## Settings",
         _block("json", json.dumps(settings, indent=2, ensure_ascii=False)),

@@ -33,8 +33,6 @@ def apply_heads(model: Any, file: Path, expected_body: str, base_name: str) -> N
     stored, own = load_file(file), head_tensors(model)
     shapes = [{name: value.shape for name, value in tensors.items()} for tensors in (stored, own)]
     if body_fingerprint(model) != expected_body or shapes[0] != shapes[1]:
-        raise RbaError(
-            f"These heads were trained on another base model or revision. Load them on {base_name}."
-        )
+        raise RbaError(f"These heads were trained on another base model or revision. Load them on {base_name}.")
     for name, parameter in own.items():
         parameter.copy_(stored[name])

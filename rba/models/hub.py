@@ -51,9 +51,7 @@ def _explain(error: BaseException, name: str) -> RbaError | None:
     if isinstance(error, errors.RevisionNotFoundError):
         return MissingFileError(f"{name} has no such revision. Check the branch, tag or commit.")
     if isinstance(error, errors.RepositoryNotFoundError) and not isinstance(error, errors.GatedRepoError):
-        return MissingFileError(
-            f"The Hub has no model {name} that you may see ({status}). Check the name, or {login}."
-        )
+        return MissingFileError(f"The Hub has no model {name} that you may see ({status}). Check the name, or {login}.")
     if status in (401, 403):
         return RbaError(f"The Hub refused access to {name} ({status}). To get in, {login} with the rights.")
     if isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
@@ -112,6 +110,8 @@ def upload(
     api = HfApi(token=hub.token)
     with hub_errors(repo_id):
         repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
+        if private and not api.repo_info(repo_id).private:
+            raise RbaError(f"{repo_id} exists and is public. Make it private on the Hub, or choose another name.")
         if hub.revision not in (None, "main") and not str(hub.revision).startswith("refs/"):
             api.create_branch(repo_id, branch=str(hub.revision), exist_ok=True)
         return api.upload_folder(

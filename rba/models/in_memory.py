@@ -1,12 +1,15 @@
 """A bundle for a model that the user has already loaded."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from rba.errors import RbaError
+from rba.errors import MissingFileError, RbaError
 from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions, fetch_files, read_processor
+from rba.models.hub import HubOptions, fetch_files
+from rba.models.loading import SMALL_FILES, read_bundle, read_settings
 from rba.models.parts import FAMILIES, not_a_mask_classifier
 from rba.models.preprocessing import Preprocessing
 
@@ -14,30 +17,25 @@ MASK_CLASSIFIERS = ("ForUniversalSegmentation", "MaskFormerForInstanceSegmentati
 
 
 def bundle_in_memory(model: Any, processor: Any = None) -> Bundle:
-    if not isinstance(model, nn.Module) or not hasattr(model, "config"):
+    """With the settings saved where the model was loaded from, if it was."""
+    if not isinstance(model, nn.Module) or not hasattr(getattr(model, "config", None), "model_type"):
         raise RbaError(
             f"Expected a transformers model, not a {type(model).__name__}. "
             "To load one by name or path, use AnomalySegmenter.from_pretrained."
         )
+    config: Any = model.config
     kinds = [kind.__name__ for kind in type(model).__mro__]
-    stock = type(model).__module__.startswith("transformers.")
-    if (stock or model.config.model_type in FAMILIES) and not any(
-        kind.endswith(MASK_CLASSIFIERS) for kind in kinds
-    ):
+    known = type(model).__module__.startswith("transformers.") or config.model_type in FAMILIES
+    if known and not any(kind.endswith(MASK_CLASSIFIERS) for kind in kinds):
         raise not_a_mask_classifier(kinds[0])
+    bundle = Bundle(model, Preprocessing.for_model(config))
+    if config.name_or_path:
+        with suppress(MissingFileError):
+            folder, _ = fetch_files(config.name_or_path, HubOptions(), SMALL_FILES)
+            # Its weights may have changed since, so it makes no claims about them.
+            saved = read_bundle(model, folder, read_settings(folder, config.name_or_path))
+            bundle = replace(saved, results=[], card=None)
     if processor is not None:
-        settings = getattr(processor, "image_processor", processor).to_dict()
-    else:
-        settings = _saved_processor(model.config.name_or_path)
-    return Bundle(model, Preprocessing.for_model(model.config, settings))
-
-
-def _saved_processor(name: str) -> dict[str, Any] | None:
-    if not name:
-        return None
-    try:
-        return read_processor(
-            fetch_files(name, HubOptions(), ["preprocessor_config.json", "processor_config.json"])[0]
-        )
-    except RbaError:
-        return None
+        given = Preprocessing.for_model(config, getattr(processor, "image_processor", processor).to_dict())
+        bundle.preprocessing = replace(bundle.preprocessing, mean=given.mean, std=given.std)
+    return bundle

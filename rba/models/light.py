@@ -18,9 +18,7 @@ class LightConfig(PreTrainedConfig):
     """
 
     model_type = "rba_light"
-    sub_configs_defaults: ClassVar = {
-        "backbone_config": SubConfigSpec(config_class=AutoConfig, model_type="dinov2")
-    }
+    sub_configs_defaults: ClassVar = {"backbone_config": SubConfigSpec(config_class=AutoConfig, model_type="dinov2")}
 
     backbone_config: Any = None
     backbone_name: str | None = None
@@ -146,25 +144,19 @@ class LightForUniversalSegmentation(PreTrainedModel):
         predictions = [
             {
                 "class_queries_logits": self.class_predictor(queries),
-                "masks_queries_logits": (self.mask_embedder(queries) @ pixels.flatten(2)).unflatten(
-                    2, pixels.shape[2:]
-                )
+                "masks_queries_logits": (self.mask_embedder(queries) @ pixels.flatten(2)).unflatten(2, pixels.shape[2:])
                 * pixels.shape[1] ** -0.5,
             }
             for queries in self.decoder(tokens)
         ]
-        return LightOutput(
-            **predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1]
-        )
+        return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1])
 
     def load_backbone(self, **hub: Any) -> None:
         """Fetch the weights that `config.backbone_name` names."""
         config = self.config
         options = {"revision": config.backbone_revision, "out_indices": self.backbone.out_indices, **hub}
         try:  # A pinned commit cannot change, so a cached copy needs no network.
-            loaded = AutoBackbone.from_pretrained(
-                config.backbone_name, **options | {"local_files_only": True}
-            )
+            loaded = AutoBackbone.from_pretrained(config.backbone_name, **options | {"local_files_only": True})
         except OSError:
             loaded = AutoBackbone.from_pretrained(config.backbone_name, **options)
         self.backbone.load_state_dict(loaded.state_dict())
@@ -174,15 +166,11 @@ class LightForUniversalSegmentation(PreTrainedModel):
         loaded = super().from_pretrained(*args, **kwargs)
         model = loaded[0] if isinstance(loaded, tuple) else loaded
         if model.config.backbone_name is not None:
-            model.load_backbone(
-                **{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs}
-            )
+            model.load_backbone(**{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs})
         return loaded
 
     def save_pretrained(self, save_directory: Any, **kwargs: Any) -> None:
         if self.config.backbone_name is not None:
-            own = {
-                name: value for name, value in self.state_dict().items() if not name.startswith("backbone.")
-            }
+            own = {name: value for name, value in self.state_dict().items() if not name.startswith("backbone.")}
             kwargs.setdefault("state_dict", own)
         super().save_pretrained(save_directory, **kwargs)

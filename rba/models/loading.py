@@ -6,13 +6,21 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file
 from transformers import AutoModelForUniversalSegmentation
 
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import PathLike, check_stamp, read_json
 from rba.models.auto import register_architectures
-from rba.models.bundle import FORMAT_VERSION, HEADS_FILE, SCORERS_FILE, SETTINGS_FILE, STORED_FIELDS, Bundle
+from rba.models.bundle import (
+    FORMAT_VERSION,
+    HEADS_FILE,
+    SCORERS_FILE,
+    SETTINGS_FILE,
+    STORED_FIELDS,
+    Bundle,
+    read_states,
+)
+from rba.models.card import is_generated_card
 from rba.models.detectron2.checkpoint import convert_checkpoint, is_checkpoint
 from rba.models.detectron2.released import RELEASED, fetch_released
 from rba.models.heads import apply_heads
@@ -31,9 +39,7 @@ SMALL_FILES = (
 def default_model_folder() -> Path:
     """Inside the package when installed from a wheel; under `hub/` in a checkout."""
     here = Path(__file__).parent
-    return (
-        here / DEFAULT_MODEL if (here / DEFAULT_MODEL).is_dir() else here.parents[1] / "hub" / DEFAULT_MODEL
-    )
+    return here / DEFAULT_MODEL if (here / DEFAULT_MODEL).is_dir() else here.parents[1] / "hub" / DEFAULT_MODEL
 
 
 def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike | None = None) -> Bundle:
@@ -57,11 +63,35 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
     return _load(name, hub, base_model)
 
 
+def read_settings(folder: Path, name: str) -> dict[str, Any]:
+    """Empty for a model that rba did not save."""
+    if not (folder / SETTINGS_FILE).is_file():
+        return {}
+    settings = read_json(folder / SETTINGS_FILE)
+    check_stamp(settings, FORMAT_VERSION, f"The model {name}")
+    return settings
+
+
+def read_bundle(model: Any, folder: Path, settings: dict[str, Any]) -> Bundle:
+    """`model` with what is saved beside it."""
+    if not settings:
+        return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)))
+    try:
+        stored = {k: tuple(v) if isinstance(v, list) else v for k, v in settings["preprocessing"].items()}
+        bundle = Bundle(model, Preprocessing(**stored), **{key: settings[key] for key in STORED_FIELDS})
+    except (KeyError, TypeError) as error:
+        raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
+    bundle.heads_only = "heads_for" in settings
+    if (folder / SCORERS_FILE).is_file():
+        bundle.scorer_states = read_states(folder / SCORERS_FILE)
+    if (folder / "README.md").is_file() and not is_generated_card(folder / "README.md"):
+        bundle.card = (folder / "README.md").read_text("utf-8", "replace")
+    return bundle
+
+
 def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     folder, commit = fetch_files(name, hub, SMALL_FILES)
-    settings = read_json(folder / SETTINGS_FILE) if (folder / SETTINGS_FILE).is_file() else {}
-    if settings:
-        check_stamp(settings, FORMAT_VERSION, f"The model {name}")
+    settings = read_settings(folder, name)
     try:
         if "heads_for" in settings:
             model = _load_on_base(folder, settings, hub, base_model)
@@ -69,30 +99,15 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
             raise RbaError(f"{name} is a whole model, so it takes no base_model. Leave that out.")
         else:
             model = _load_model(name, folder, replace(hub, revision=commit))
-        states = load_file(folder / SCORERS_FILE) if (folder / SCORERS_FILE).is_file() else {}
+        bundle = read_bundle(model, folder, settings)
     except SafetensorError as error:
-        raise RbaError(
-            f"The weights of {name} are damaged ({first_line(error)}). Fetch them again."
-        ) from error
-    if settings:
-        stored = settings["preprocessing"].items()
-        preprocessing = Preprocessing(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored})
-    else:
-        preprocessing = Preprocessing.for_model(model.config, read_processor(folder))
-    source = name if commit else str(folder)
-    bundle = Bundle(
-        model, preprocessing, source, commit, **{k: settings[k] for k in STORED_FIELDS if k in settings}
-    )
-    bundle.subfolder = hub.subfolder if commit else None
-    for key, value in states.items():
-        scorer, _, tensor = key.rpartition("/")
-        bundle.scorer_states.setdefault(scorer, {})[tensor] = value
-    return bundle
+        raise RbaError(f"The weights of {name} are damaged ({first_line(error)}). Fetch them again.") from error
+    if commit is None:
+        return replace(bundle, name=str(folder))
+    return replace(bundle, name=name, revision=commit, subfolder=hub.subfolder)
 
 
-def _load_on_base(
-    folder: Path, settings: dict[str, Any], hub: HubOptions, base_model: PathLike | None
-) -> Any:
+def _load_on_base(folder: Path, settings: dict[str, Any], hub: HubOptions, base_model: PathLike | None) -> Any:
     base = settings["base"]
     if base_model is None:
         loaded = load_bundle(base["name"], HubOptions(base["revision"], base["subfolder"], **hub.access))
@@ -126,7 +141,5 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> Any:
     # Left as it is, transformers would fill the gaps with random numbers. Swin's last norm is never used.
     needed = [key for key in report["missing_keys"] if "criterion" not in key and "swin.layernorm" not in key]
     if needed:
-        raise RbaError(
-            f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head."
-        )
+        raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
     return model.eval()

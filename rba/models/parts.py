@@ -18,6 +18,7 @@ class Parts:
     Attributes:
         heads: The class layer and the mask MLP.
         stages: Modules that see only the image, outermost first. A frozen one's output can be cached.
+        queries: The tables with a row for each query, if rows can be left out.
     """
 
     heads: tuple[str, ...]
@@ -25,33 +26,34 @@ class Parts:
     pixel_decoder: tuple[str, ...]
     backbone: tuple[str, ...]
     stages: tuple[str, ...]
+    queries: tuple[str, ...] = ()
 
 
-def _mask_former(*heads: str) -> Parts:
-    pixel_level = "model.pixel_level_module"
-    backbone = f"{pixel_level}.encoder"
-    return Parts(
-        heads,
-        ("model.transformer_module",),
-        (f"{pixel_level}.decoder",),
-        (backbone,),
-        (pixel_level, backbone),
-    )
+def _mask_former(heads: tuple[str, str], *queries: str) -> Parts:
+    pixel_level, decoder = "model.pixel_level_module", "model.transformer_module"
+    backbone, tables = f"{pixel_level}.encoder", tuple(f"{decoder}.{name}" for name in queries)
+    return Parts(heads, (decoder,), (f"{pixel_level}.decoder",), (backbone,), (pixel_level, backbone), tables)
 
 
-_MASK2FORMER = _mask_former("class_predictor", "model.transformer_module.decoder.mask_predictor")
-_EOMT = Parts(("class_predictor", "mask_head"), ("query",), ("upscale_block",), ("embeddings", "layers"), ())
+_DECODER = "model.transformer_module.decoder"
+_MASK2FORMER = _mask_former(("class_predictor", f"{_DECODER}.mask_predictor"), "queries_embedder", "queries_features")
+_EOMT = Parts(
+    ("class_predictor", "mask_head"), ("query",), ("upscale_block",), ("embeddings", "layers"), (), ("query",)
+)
 FAMILIES = {
     "mask2former": _MASK2FORMER,
     "rba_one_level_mask2former": _MASK2FORMER,
-    "maskformer": _mask_former("class_predictor", "mask_embedder"),
-    "oneformer": _mask_former(
-        "model.transformer_module.decoder.class_embed", "model.transformer_module.decoder.mask_embed"
-    ),
+    "maskformer": _mask_former(("class_predictor", "mask_embedder"), "queries_embedder"),
+    "oneformer": _mask_former((f"{_DECODER}.class_embed", f"{_DECODER}.mask_embed")),
     "eomt": _EOMT,
     "eomt_dinov3": _EOMT,
     "rba_light": Parts(
-        ("class_predictor", "mask_embedder"), ("decoder",), ("pixel_decoder",), ("backbone",), ("backbone",)
+        heads=("class_predictor", "mask_embedder"),
+        decoder=("decoder",),
+        pixel_decoder=("pixel_decoder",),
+        backbone=("backbone",),
+        stages=("backbone",),
+        queries=("decoder.queries",),
     ),
 }
 
@@ -65,9 +67,7 @@ def not_a_mask_classifier(name: str) -> RbaError:
 
 def parts_of(model: Any) -> Parts:
     if model.config.model_type not in FAMILIES:
-        raise RbaError(
-            f"rba cannot find the heads of a {type(model).__name__}. It knows: {', '.join(FAMILIES)}."
-        )
+        raise RbaError(f"rba cannot find the heads of a {type(model).__name__}. It knows: {', '.join(FAMILIES)}.")
     return FAMILIES[model.config.model_type]
 
 

@@ -50,9 +50,7 @@ class Preprocessing:
         elif config.model_type == "rba_light":
             backbone = config.backbone_config
             isotropic = not hasattr(backbone, "depths") and hasattr(backbone, "patch_size")
-            found = cls(
-                size_multiple=backbone.patch_size if isotropic else 32, pad=False, max_pixels=1120 * 630
-            )
+            found = cls(size_multiple=backbone.patch_size if isotropic else 32, pad=False, max_pixels=1120 * 630)
         if processor is None:
             return found
         factor = processor.get("rescale_factor", 1 / 255) if processor.get("do_rescale", True) else 1
@@ -67,9 +65,7 @@ class Preprocessing:
         area = size[0] * size[1]
         wanted = min(2.0, max(1.0, math.sqrt(self.min_pixels / area)))
         # A thin strip still costs a whole multiple in its short side.
-        return min(
-            wanted, math.sqrt(self.max_pixels / area), self.max_pixels / self.size_multiple / max(size)
-        )
+        return min(wanted, math.sqrt(self.max_pixels / area), self.max_pixels / self.size_multiple / max(size))
 
     def input_sizes(self, size: tuple[int, int], scale: float) -> tuple[tuple[int, int], tuple[int, int]]:
         """(H, W) that an image is resized to, and (H, W) that it is then padded to."""
@@ -77,8 +73,10 @@ class Preprocessing:
         height, width = (max(1, round(side * scale / step)) * step for side in size)
         if self.window is not None:
             return (min(height, self.window[0]), min(width, self.window[1])), (self.window[0], self.window[1])
-        multiple = self.size_multiple
-        return (height, width), (-(-height // multiple) * multiple, -(-width // multiple) * multiple)
+        rows, columns = (math.ceil(side / self.size_multiple) for side in (height, width))
+        if self.pad and rows == columns == 1:  # Group normalisation needs more than one cell.
+            columns = 2
+        return (height, width), (rows * self.size_multiple, columns * self.size_multiple)
 
     def normalise(self, images: Tensor, padded: tuple[int, int] | None = None) -> Tensor:
         """B×H×W×3 `uint8` to B×3×H×W `float32`."""
@@ -86,9 +84,7 @@ class Preprocessing:
         pixels = ((images.float() / 255 - mean) / std).permute(0, 3, 1, 2)
         if padded is None:
             return pixels
-        return torch.nn.functional.pad(
-            pixels, (0, padded[1] - pixels.shape[3], 0, padded[0] - pixels.shape[2])
-        )
+        return torch.nn.functional.pad(pixels, (0, padded[1] - pixels.shape[3], 0, padded[0] - pixels.shape[2]))
 
 
 def model_inputs(model: Any, pixel_values: Tensor) -> dict[str, Any]:
@@ -96,7 +92,5 @@ def model_inputs(model: Any, pixel_values: Tensor) -> dict[str, Any]:
     inputs: dict[str, Any] = {"pixel_values": pixel_values}
     if model.config.model_type == "oneformer":
         tokens = [*SEMANTIC_TASK, *[0] * model.config.task_seq_len][: model.config.task_seq_len]
-        inputs["task_inputs"] = torch.tensor([tokens], device=pixel_values.device).expand(
-            len(pixel_values), -1
-        )
+        inputs["task_inputs"] = torch.tensor([tokens], device=pixel_values.device).expand(len(pixel_values), -1)
     return inputs

@@ -8,8 +8,16 @@ from typing import Any
 from safetensors.torch import save_file
 
 from rba.errors import RbaError
-from rba.files import stamp, write_json, write_text
-from rba.models.bundle import FORMAT_VERSION, HEADS_FILE, SCORERS_FILE, SETTINGS_FILE, STORED_FIELDS, Bundle
+from rba.files import read_json, stamp, write_json, write_text
+from rba.models.bundle import (
+    FORMAT_VERSION,
+    HEADS_FILE,
+    SCORERS_FILE,
+    SETTINGS_FILE,
+    STORED_FIELDS,
+    Bundle,
+    flatten_states,
+)
 from rba.models.card import is_generated_card, model_card
 from rba.models.heads import body_fingerprint, head_tensors
 from rba.models.hub import HubOptions, upload
@@ -32,15 +40,33 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise RbaError(f"{folder} is a file. Choose a folder for the model.")
     if not overwrite and any(found for pattern in MODEL_FILES for found in folder.glob(pattern)):
-        raise RbaError(
-            f"{folder} already holds a model. Choose another folder, or pass --overwrite (overwrite=True)."
-        )
+        raise RbaError(f"{folder} already holds a model. Choose another folder, or pass --overwrite (overwrite=True).")
 
 
 def write_settings(bundle: Bundle, folder: Path, **extra: Any) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
     settings = stamp(FORMAT_VERSION) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
+
+
+def own_folder(bundle: Bundle) -> Path | None:
+    """The local folder that the model was loaded from, if it is a saved model's."""
+    folder = Path(bundle.name or "")
+    return (
+        folder if folder.is_absolute() and any((folder / n).is_file() for n in (SETTINGS_FILE, "config.json")) else None
+    )
+
+
+def update_settings(bundle: Bundle) -> None:
+    """Store the thresholds in the model's own folder, and leave its weights and other settings alone."""
+    folder = own_folder(bundle)
+    assert folder is not None
+    if not (folder / SETTINGS_FILE).is_file():
+        write_settings(bundle, folder)
+        return
+    write_json(folder / SETTINGS_FILE, read_json(folder / SETTINGS_FILE) | {"thresholds": bundle.thresholds})
+    if bundle.card is None:
+        write_text(folder / "README.md", model_card(bundle, str(folder), bundle.heads_only, HubOptions()))
 
 
 def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
@@ -70,14 +96,9 @@ def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
 
 def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOptions) -> None:
     extra = (_write_heads if heads_only else _write_model)(bundle, folder)
-    states = {
-        f"{scorer}/{key}": value.detach().cpu().contiguous()
-        for scorer, state in bundle.scorer_states.items()
-        for key, value in state.items()
-    }
-    if states:
+    if states := flatten_states(bundle.scorer_states):
         save_file(states, folder / SCORERS_FILE)
-    write_text(folder / "README.md", model_card(bundle, name, heads_only, hub))
+    write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
     write_settings(bundle, folder, **extra)
 
 

@@ -60,9 +60,7 @@ def write_preview(samples: Samples, class_names: Sequence[str], path: Path) -> N
     for index, (image, labels) in enumerate(chosen):
         left, top = index % COLUMNS * cell[0], index // COLUMNS * cell[1]
         sheet.paste(Image.fromarray(image).resize(tile), (left, top))
-        sheet.paste(
-            Image.fromarray(palette[labels]).resize(tile, Image.Resampling.NEAREST), (left + tile[0], top)
-        )
+        sheet.paste(Image.fromarray(palette[labels]).resize(tile, Image.Resampling.NEAREST), (left + tile[0], top))
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
     for index, label in enumerate(shown):
         left, top = 4 + index % per_row * LEGEND_CELL[0], ROWS * cell[1] + index // per_row * LEGEND_CELL[1]

@@ -81,9 +81,7 @@ class FunctionScorer(Scorer):
         scores = self.function(votes.outputs, size=(height, width))
         if not isinstance(scores, Tensor) or scores.shape[1:] != (height, width):
             raise RbaError(f"The scorer {scorer_name(self)} must return a tensor B×H×W of the given size.")
-        return Resampler((height, width), votes.size, votes.resampler.padded)(scores[:, None], votes.rows)[
-            :, 0
-        ]
+        return Resampler((height, width), votes.size, votes.resampler.padded)(scores[:, None], votes.rows)[:, 0]
 
 
 ScorerLike = str | Scorer | Callable[..., Tensor]

@@ -25,9 +25,7 @@ class DenseHybridScorer(Scorer):
 
     def score(self, votes: Votes) -> Tensor:
         if self.head is None:
-            raise RbaError(
-                "The scorer 'dense_hybrid' needs its head. Fine-tune with --objective dense_hybrid."
-            )
+            raise RbaError("The scorer 'dense_hybrid' needs its head. Fine-tune with --objective dense_hybrid.")
         features = votes.pixel_features
         outlier = votes.resample(self.head.to(features)(features)).log_softmax(1)[:, 1]
         return outlier - votes.logits.logsumexp(1)

@@ -32,8 +32,6 @@ class StandardizedMaxLogitScorer(FittedScorer):
     def finish(self, sums: dict[str, Tensor]) -> dict[str, Tensor]:
         # A class that was never predicted takes the statistics of all pixels.
         seen = sums["count"] > 1
-        count, total, squares = (
-            torch.where(seen, sums[k], sums[k].sum()) for k in ("count", "sum", "squares")
-        )
+        count, total, squares = (torch.where(seen, sums[k], sums[k].sum()) for k in ("count", "sum", "squares"))
         mean = total / count
         return {"mean": mean, "std": (squares / count - mean**2).clamp(min=1e-12).sqrt()}

@@ -1,6 +1,7 @@
 """What a mask classifier says about each pixel."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -58,9 +59,7 @@ class Votes:
             raise RbaError(f"size must be a positive (height, width), not {tuple(size)}.")
         padded = size if padded_size is None else padded_size
         if len(padded) != 2 or padded[0] < size[0] or padded[1] < size[1]:
-            raise RbaError(
-                f"padded_size {tuple(padded)} must be a (height, width) of at least {tuple(size)}."
-            )
+            raise RbaError(f"padded_size {tuple(padded)} must be a (height, width) of at least {tuple(size)}.")
         # Inliers crowd around one score, and half precision would round them into ties.
         dtype = torch.promote_types(mask_logits.dtype, torch.float32)
         resampler = Resampler(source, (int(size[0]), int(size[1])), (float(padded[0]), float(padded[1])))
@@ -94,7 +93,8 @@ class Votes:
 
     def tally(self, weights: Tensor) -> Tensor:
         """Σ_q weights_qc·M_q, from B×Q×C to B×C×H×W."""
-        with torch.autocast(self.masks.device.type, enabled=False):
+        device = self.masks.device.type
+        with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
             return (weights.transpose(1, 2) @ self.masks.flatten(2)).unflatten(2, self.size)
 
     def resample(self, maps: Tensor) -> Tensor:

@@ -84,9 +84,7 @@ class Batches:
             dtype = torch.bfloat16 if self.accelerator.mixed_precision == "bf16" else torch.float32
             features = self.cache.collate(entries, device, dtype)
         images, labels = (torch.stack([entry[key] for _, _, entry in items]) for key in ("image", "labels"))
-        seeds = [
-            int(np.random.default_rng([self.settings.seed, 3, item[0]]).integers(1 << 31)) for item in items
-        ]
+        seeds = [int(np.random.default_rng([self.settings.seed, 3, item[0]]).integers(1 << 31)) for item in items]
         return Pass(self.normalise(images), labels.to(device), seeds, features)
 
     def from_step(self, first: int) -> Iterator[list[Pass]]:
@@ -95,9 +93,7 @@ class Batches:
         share = settings.batch_size // self.accelerator.num_processes
         steps = range(first, settings.steps)
         starts = (step * settings.batch_size + self.accelerator.process_index * share for step in steps)
-        items = prefetch(
-            self._read, (start + offset for start in starts for offset in range(share)), settings.workers
-        )
+        items = prefetch(self._read, (start + offset for start in starts for offset in range(share)), settings.workers)
         passes = settings.gradient_accumulation
         for _ in steps:
             yield [self._collate(list(islice(items, share // passes))) for _ in range(passes)]

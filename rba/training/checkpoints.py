@@ -37,9 +37,7 @@ def read_header(path: Path) -> dict[str, Any]:
         with safe_open(path, "pt") as opened:
             header = json.loads(opened.metadata()["rba"])
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise RbaError(
-            f"{path} is not a training checkpoint of rba. Move it, or choose another --out."
-        ) from error
+        raise RbaError(f"{path} is not a training checkpoint of rba. Move it, or choose another --out.") from error
     check_stamp(header, FORMAT_VERSION, path)
     return header
 

@@ -23,11 +23,7 @@ logger = logging.getLogger(__name__)
 
 def open_sources(settings: RunSettings) -> list[FrameSet]:
     splits: Sequence[str | None] = settings.split or [None]
-    return [
-        open_known(source, split)
-        for source in settings.data
-        for split in ([None] if is_table(source) else splits)
-    ]
+    return [open_known(source, split) for source in settings.data for split in ([None] if is_table(source) else splits)]
 
 
 def make_samples(
@@ -57,9 +53,7 @@ def make_samples(
         _pool(settings, class_names, largest),
         paste_probability=settings.paste_probability,
         single_instances=settings.paste == "instances",
-        ground=sorted(
-            {index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None}
-        ),
+        ground=sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None}),
         scene_probability=settings.scene_probability,
         **common,  # type: ignore[arg-type]
     )
@@ -70,9 +64,7 @@ def _crop(wanted: tuple[int, int], largest: tuple[int, int], preprocessing: Prep
     fitting = [max(step, min(sides) // step * step) for sides in zip(wanted, largest, strict=True)]
     height, width = preprocessing.window or fitting
     if (height, width) != wanted:
-        logger.info(
-            "Cropping to a height of %d and a width of %d, to suit the frames and the model.", height, width
-        )
+        logger.info("Cropping to a height of %d and a width of %d, to suit the frames and the model.", height, width)
     return height, width
 
 
@@ -94,24 +86,16 @@ def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[i
     )
     logger.info("Pasting from %d outliers. %s", len(pool.outliers), pool.description)
     if settings.scene_probability and not pool.scenes:
-        raise RbaError(
-            f"{settings.outliers} has no outdoor COCO photos to use as scenes. Drop --scene-probability."
-        )
+        raise RbaError(f"{settings.outliers} has no outdoor COCO photos to use as scenes. Drop --scene-probability.")
     checked = pool.outliers[:MAX_CHECKED_CUTOUTS]
     shapes = [
-        rgba.shape
-        for rgba in prefetch(lambda each: each.load(), checked, settings.workers)
-        if rgba[..., 3].any()
+        rgba.shape for rgba in prefetch(lambda each: each.load(), checked, settings.workers) if rgba[..., 3].any()
     ]
     if not shapes:
-        raise RbaError(
-            f"Every outlier in {settings.outliers} is empty, such as {checked[0].source}. Add objects."
-        )
+        raise RbaError(f"Every outlier in {settings.outliers} is empty, such as {checked[0].source}. Add objects.")
     too_large = sum(height > frame[0] or width > frame[1] for height, width, _ in shapes)
     if settings.paste == "photos" and too_large == len(shapes):
-        raise RbaError(
-            f"Every outlier in {settings.outliers} is larger than the frames. Use --paste instances."
-        )
+        raise RbaError(f"Every outlier in {settings.outliers} is larger than the frames. Use --paste instances.")
     if settings.paste == "photos" and too_large:
         logger.warning(
             "%d outliers are larger than the frames and are skipped; --paste instances scales them.",

@@ -1,7 +1,6 @@
 """The frozen part's output for fixed samples, kept on disk."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +19,6 @@ CACHE_VERSION = 1
 Entry = dict[str, Tensor]
 
 
-@contextmanager
-def replaying(stage: Any, output: Any) -> Iterator[None]:
-    """Make `stage` return `output` without running."""
-    stage.forward = lambda *args, **kwargs: output
-    try:
-        yield
-    finally:
-        del stage.forward
-
-
 class FeatureCache:
     """Samples with their features in `bfloat16`, one file each.
 
@@ -37,9 +26,7 @@ class FeatureCache:
     use and rounded in the same way, so the budget changes a run's time and never its result.
     """
 
-    def __init__(
-        self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], Any], image: Tensor
-    ) -> None:
+    def __init__(self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], Any], image: Tensor) -> None:
         self.folder, self.run_stage = folder, run_stage
         _, self.structure = tree_flatten(run_stage(image[None]))
         probe = self.compute({"image": image, "labels": image[..., 0]})
@@ -74,9 +61,7 @@ class FeatureCache:
 
     def collate(self, entries: Sequence[Entry], device: torch.device, dtype: torch.dtype) -> Any:
         """What the stage would return for these samples."""
-        stacks = (
-            [entry[f"features.{index}"] for entry in entries] for index in range(self.structure.num_leaves)
-        )
+        stacks = ([entry[f"features.{index}"] for entry in entries] for index in range(self.structure.num_leaves))
         leaves = [torch.stack(stack).to(device, dtype).movedim(-1, 1) for stack in stacks]
         return tree_unflatten(leaves, self.structure)
 

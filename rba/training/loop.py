@@ -1,7 +1,6 @@
 """The training loop."""
 
 import logging
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -16,21 +15,18 @@ from rba.training.network import Network
 from rba.training.scopes import parameter_groups
 from rba.training.settings import RunSettings
 from rba.training.targets import Counts, Targets
+from rba.training.validation import Validator
 
 SCHEDULE_POWER = 0.9
 MAX_SKIPPED_STEPS = 25
 
 logger = logging.getLogger(__name__)
 
-Validator = Callable[[], tuple[float, dict[str, Any]]]
-
 
 class Trainer:
     def __init__(self, network: Network, settings: RunSettings, accelerator: Any) -> None:
         self.network, self.settings, self.accelerator = network, settings, accelerator
-        optimizer = torch.optim.AdamW(
-            parameter_groups(network, settings.learning_rate, settings.weight_decay)
-        )
+        optimizer = torch.optim.AdamW(parameter_groups(network, settings.learning_rate, settings.weight_decay))
         self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
         self.weights = network.trainable()
 
@@ -42,18 +38,14 @@ class Trainer:
         totals: dict[str, torch.Tensor] = {}
         for part in passes:
             with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
-                losses = self.wrapped(
-                    part.pixel_values, Targets(part.labels, counts), part.seeds, part.features
-                )
+                losses = self.wrapped(part.pixel_values, Targets(part.labels, counts), part.seeds, part.features)
                 # Processes average their gradients, and these shares must add up.
                 accelerator.backward(sum(losses.values()) * accelerator.num_processes)
             totals = {name: totals.get(name, 0) + loss.detach() for name, loss in losses.items()}
         for group in self.optimizer.param_groups:
             group["lr"] = group["initial_lr"] * (1 - number / settings.steps) ** SCHEDULE_POWER
         # Every process holds the same gradient by now, so all decide alike.
-        finite = bool(
-            accelerator.clip_grad_norm_(self.weights.values(), settings.max_gradient_norm).isfinite()
-        )
+        finite = bool(accelerator.clip_grad_norm_(self.weights.values(), settings.max_gradient_norm).isfinite())
         if finite or accelerator.scaler is not None:  # A scaler skips the step itself, and must see it.
             self.optimizer.step()
         self.optimizer.zero_grad()
@@ -112,6 +104,4 @@ class Trainer:
         self.accelerator.log({f"validation/{name}": value for name, value in figures.items()}, progress.step)
         if progress.best is None or score > progress.best["score"]:
             progress.best = {"step": progress.step, "score": score, "result": result}
-            progress.best_weights = {
-                name: value.detach().to("cpu", copy=True) for name, value in self.weights.items()
-            }
+            progress.best_weights = {name: value.detach().to("cpu", copy=True) for name, value in self.weights.items()}

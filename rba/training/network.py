@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from rba.models.preprocessing import model_inputs
+from rba.models.replay import replaying
 from rba.scoring import RbAScorer, Votes
 from rba.scoring.votes import output_field
-from rba.training.feature_cache import replaying
 from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
 from rba.training.segmentation_loss import SegmentationLoss
@@ -50,25 +50,20 @@ class Network(nn.Module):
     def trainable(self) -> dict[str, Tensor]:
         return {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
 
-    def forward(
-        self, pixel_values: Tensor, targets: Targets, seeds: Sequence[int], features: Any
-    ) -> dict[str, Tensor]:
+    def forward(self, pixel_values: Tensor, targets: Targets, seeds: Sequence[int], features: Any) -> dict[str, Tensor]:
         """This pass's share of each loss. `features`, if given, stands in for the frozen stage."""
         torch.manual_seed(seeds[0])
-        with nullcontext() if features is None else replaying(frozen_stage(self.model), features):
+        stored = replaying(frozen_stage(self.model), lambda *args, **kwargs: features)
+        with nullcontext() if features is None else stored:
             layers = predictions(self.model, pixel_values)
         totals: dict[str, Tensor] = {}
         with torch.autocast(pixel_values.device.type, enabled=False):
             for depth, outputs in enumerate(layers):
-                for name, loss in self._losses(
-                    outputs, targets, [seed + depth for seed in seeds], depth > 0
-                ).items():
+                for name, loss in self._losses(outputs, targets, [seed + depth for seed in seeds], depth > 0).items():
                     totals[name] = totals.get(name, 0) + loss
         return totals
 
-    def _losses(
-        self, outputs: Any, targets: Targets, seeds: Sequence[int], auxiliary: bool
-    ) -> dict[str, Tensor]:
+    def _losses(self, outputs: Any, targets: Targets, seeds: Sequence[int], auxiliary: bool) -> dict[str, Tensor]:
         votes = Votes.from_outputs(outputs)
         losses = self.segmentation(outputs["class_queries_logits"].float(), votes.mask_logits, targets, seeds)
         if self.objective is not None and (self.objective.auxiliary or not auxiliary):

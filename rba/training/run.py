@@ -15,12 +15,12 @@ from rba.data.known import classes_of
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.files import PathLike, refuse_overwrite
-from rba.inference.devices import needs_cpu_group
+from rba.inference.processes import needs_cpu_group
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.in_memory import bundle_in_memory
 from rba.models.build import build_model
 from rba.models.bundle import Bundle
 from rba.models.hub import HubOptions
+from rba.models.in_memory import bundle_in_memory
 from rba.models.loading import load_bundle
 from rba.models.parts import class_names_of, fingerprint
 from rba.models.saving import refuse_to_replace_model
@@ -91,11 +91,7 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
     if isinstance(chosen.model, str):
         bundle = load_bundle(chosen.model, HubOptions(chosen.revision))
     else:
-        given = (
-            chosen.model.bundle
-            if isinstance(chosen.model, AnomalySegmenter)
-            else bundle_in_memory(chosen.model)
-        )
+        given = chosen.model.bundle if isinstance(chosen.model, AnomalySegmenter) else bundle_in_memory(chosen.model)
         bundle = copy.deepcopy(given)
     if chosen.heads_only and bundle.name is None:
         raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
@@ -112,9 +108,7 @@ def _start(settings: RunSettings) -> Any:
     precision = settings.mixed_precision
     if precision == "auto":
         on_gpu = "bf16" if torch.cuda.is_available() and torch.cuda.is_bf16_supported(False) else "fp16"
-        precision = os.environ.get(
-            "ACCELERATE_MIXED_PRECISION", on_gpu if torch.cuda.is_available() else "no"
-        )
+        precision = os.environ.get("ACCELERATE_MIXED_PRECISION", on_gpu if torch.cuda.is_available() else "no")
     AcceleratorState._reset_state()  # An earlier run in this process would fix the precision.
     try:
         return Accelerator(
@@ -122,9 +116,7 @@ def _start(settings: RunSettings) -> Any:
             mixed_precision=precision,
             log_with=list(settings.log_with) or None,
             project_dir=settings.out,
-            kwargs_handlers=[
-                DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)
-            ],
+            kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)],
         )
     except ValueError as error:
         raise RbaError(f"accelerate cannot start: {error}") from error
@@ -147,9 +139,7 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
     model = bundle.model.float().eval()
     config = model.config
     if settings.matching == "fixed" and getattr(config, "num_queries", 0) < config.num_labels:
-        raise RbaError(
-            f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries."
-        )
+        raise RbaError(f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries.")
     if objective is not None and type(objective).prepare is not Objective.prepare:
         torch.manual_seed(settings.seed)
         pixel_values = bundle.preprocessing.normalise(torch.from_numpy(samples[0][0])[None].to(model.device))
@@ -164,15 +154,9 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
         fixed=settings.matching == "fixed",
         points=getattr(config, "train_num_points", 12544),
     )
-    network = Network(
-        model, segmentation, objective, getattr(settings, "outlier_weight", 0), settings.inlier_weight
-    )
-    training, total = (
-        sum(p.numel() for p in group) for group in (network.trainable().values(), network.parameters())
-    )
-    logger.info(
-        "Training %s of %s parameters (%.3f%%).", f"{training:,}", f"{total:,}", 100 * training / total
-    )
+    network = Network(model, segmentation, objective, getattr(settings, "outlier_weight", 0), settings.inlier_weight)
+    training, total = (sum(p.numel() for p in group) for group in (network.trainable().values(), network.parameters()))
+    logger.info("Training %s of %s parameters (%.3f%%).", f"{training:,}", f"{total:,}", 100 * training / total)
     return network
 
 

@@ -40,31 +40,23 @@ class SegmentationLoss(nn.Module):
     fixed: Query k stands for class k in every image, with an empty mask where the class is absent.
     """
 
-    def __init__(
-        self, num_classes: int, *, dense: bool = False, fixed: bool = False, points: int = 12544
-    ) -> None:
+    def __init__(self, num_classes: int, *, dense: bool = False, fixed: bool = False, points: int = 12544) -> None:
         super().__init__()
         self.num_classes, self.dense, self.fixed = num_classes, dense, fixed
-        self.stock = stock.Mask2FormerLoss(
-            Mask2FormerConfig(num_labels=num_classes, train_num_points=points), {}
-        )
+        self.stock = stock.Mask2FormerLoss(Mask2FormerConfig(num_labels=num_classes, train_num_points=points), {})
 
     def forward(
         self, class_logits: Tensor, mask_logits: Tensor, targets: Targets, seeds: Sequence[int]
     ) -> dict[str, Tensor]:
         """This pass's share of each weighted loss. `seeds` fixes each sample's random points."""
         totals = dict.fromkeys(WEIGHTS, class_logits.new_zeros(()))
-        for classes, masks, labels, seed in zip(
-            class_logits, mask_logits, targets.labels, seeds, strict=True
-        ):
+        for classes, masks, labels, seed in zip(class_logits, mask_logits, targets.labels, seeds, strict=True):
             torch.manual_seed(seed)
             for name, value in self._sample(classes, masks, labels, targets.counts).items():
                 totals[name] = totals[name] + WEIGHTS[name] * value
         return totals
 
-    def _sample(
-        self, class_logits: Tensor, mask_logits: Tensor, labels: Tensor, counts: Counts
-    ) -> dict[str, Tensor]:
+    def _sample(self, class_logits: Tensor, mask_logits: Tensor, labels: Tensor, counts: Counts) -> dict[str, Tensor]:
         present = labels.flatten().bincount(minlength=256)[:ORDINARY].nonzero()[:, 0]
         classes = torch.arange(self.num_classes, device=labels.device) if self.fixed else present
         num_masks = counts.samples * self.num_classes if self.fixed else counts.masks
@@ -104,9 +96,7 @@ class SegmentationLoss(nn.Module):
                 + WEIGHTS["dice"] * stock.pair_wise_dice_loss(_finite(logits), shares)
                 - WEIGHTS["class"] * _finite(class_logits).softmax(-1)[:, classes]
             )
-            queries, chosen = (
-                torch.as_tensor(part).to(classes) for part in linear_sum_assignment(cost.cpu())
-            )
+            queries, chosen = (torch.as_tensor(part).to(classes) for part in linear_sum_assignment(cost.cpu()))
         logits, shares = logits[queries], shares[chosen]
         seen = shares.any(1)  # Dice means nothing for an empty mask.
         losses = {

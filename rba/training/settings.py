@@ -14,9 +14,7 @@ from rba.errors import RbaError, first_line
 from rba.files import PathLike, read_text
 
 
-def option(
-    default: Any, help: str, *, least: float | None = None, most: float | None = None, choices: Any = ()
-) -> Any:
+def option(default: Any, help: str, *, least: float | None = None, most: float | None = None, choices: Any = ()) -> Any:
     return field(default=default, metadata={"help": help, "least": least, "most": most, "choices": choices})
 
 
@@ -33,9 +31,7 @@ class RunSettings:
     scope: str = option("heads", "What trains: heads, decoder, pixel_decoder, decoders or all.")
     steps: int = option(2000, "Optimiser steps.", least=1)
     batch_size: int = option(16, "Samples in a step, over all processes together.", least=1)
-    gradient_accumulation: int = option(
-        1, "Split each process's share of a step into this many passes.", least=1
-    )
+    gradient_accumulation: int = option(1, "Split each process's share of a step into this many passes.", least=1)
     learning_rate: float = option(1e-4, "AdamW's rate at the start; the backbone gets a tenth.", least=0)
     weight_decay: float = option(0.05, "AdamW's decay, for all but norms and embeddings.", least=0)
     max_gradient_norm: float = option(0.01, "The gradient's norm is clipped to this.", least=1e-12)
@@ -53,22 +49,16 @@ class RunSettings:
     inlier_weight: float = option(0.0, "Weight of a loss that makes some class accept each inlier.", least=0)
     seed: int = option(0, "Fixes the run.", least=0)
 
-    crop: tuple[int, int] = option(
-        (512, 1024), "Height and width of a sample, at most the frames' own.", least=1
-    )
+    crop: tuple[int, int] = option((512, 1024), "Height and width of a sample, at most the frames' own.", least=1)
     scales: tuple[float, float] = option((0.5, 2.0), "Least and greatest scale of a frame.", least=0.01)
     camera_changes: bool = option(False, "Also vary gamma, white balance, sharpness and noise.")
 
-    cache_samples: int = option(
-        0, "Train on this many fixed samples, and cache their frozen features.", least=0
-    )
+    cache_samples: int = option(0, "Train on this many fixed samples, and cache their frozen features.", least=0)
     cache_gb: float = option(20.0, "Disk budget of the cache; samples beyond it are recomputed.", least=0)
     cache_dir: str | None = option(None, "Where the cache lives.  [default: features in rba's cache]")
     workers: int = option(2, "Threads that prepare samples.", least=1)
 
-    validation: Any = option(
-        None, "An anomaly dataset, or a class dataset's val split, to pick the best step by."
-    )
+    validation: Any = option(None, "An anomaly dataset, or a class dataset's val split, to pick the best step by.")
     validate_every: int = option(500, "Steps between validations.", least=1)
     checkpoint_every: int = option(100, "Steps between checkpoints.", least=1)
     log_with: tuple[str, ...] = option((), "An accelerate tracker, such as tensorboard or wandb.")
@@ -97,27 +87,19 @@ class RunSettings:
             stored = (yaml.safe_load(read_text(file).expandtabs(2)) if file else None) or {}
         except yaml.YAMLError as error:
             line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-            raise RbaError(
-                f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it."
-            ) from error
+            raise RbaError(f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it.") from error
         if not isinstance(stored, dict):
             raise RbaError(f"{file} must hold lines such as 'steps: 2000'.")
         values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
         names = [each.name for each in fields(cls)]
         for key in sorted(values.keys() - names):
             close = difflib.get_close_matches(key, names, 1)
-            raise RbaError(
-                f"Unknown setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help.")
-            )
+            raise RbaError(f"Unknown setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help."))
         return cls(**values)
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the weights, as JSON."""
-        return {
-            each.name: _plain(getattr(self, each.name))
-            for each in fields(self)
-            if each.name not in INCIDENTAL
-        }
+        return {each.name: _plain(getattr(self, each.name)) for each in fields(self) if each.name not in INCIDENTAL}
 
 
 INCIDENTAL = {
@@ -138,9 +120,7 @@ class TrainSettings(RunSettings):
     queries: int = option(100, "Object queries.", least=1)
     decoder_layers: int = option(1, "Layers of the transformer decoder.", least=1)
     width: int | None = option(None, "Channels of the decoders, a multiple of 32.", least=32)
-    max_pixels: int | None = option(
-        None, "The trained model scales larger photos down to this area.", least=1
-    )
+    max_pixels: int | None = option(None, "The trained model scales larger photos down to this area.", least=1)
     min_pixels: int = option(0, "The trained model scales smaller photos up towards this area.", least=0)
     scope: str = option("decoders", "What trains: decoders, or all to include the backbone.")
 
@@ -165,9 +145,7 @@ class FinetuneSettings(RunSettings):
         "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes.",
         choices=("photos", "instances"),
     )
-    paste_probability: float = option(
-        0.1, "The share of samples that get outliers pasted in.", least=0, most=1
-    )
+    paste_probability: float = option(0.1, "The share of samples that get outliers pasted in.", least=0, most=1)
     scene_probability: float = option(
         0.0,
         "The share of samples that are whole outdoor COCO photos. Needs --inlier-weight.",
@@ -177,9 +155,7 @@ class FinetuneSettings(RunSettings):
     pool_size: int = option(300, "Draw this many outliers at the start; 0 uses all.", least=0)
     min_outlier_side: int = option(480, "With --paste photos, leave out smaller COCO photos.", least=0)
     exclude_categories: tuple[str, ...] = option((), "A COCO category to leave out beside the known ones.")
-    keep_categories: tuple[str, ...] = option(
-        (), "A COCO category to use although the model seems to know it."
-    )
+    keep_categories: tuple[str, ...] = option((), "A COCO category to use although the model seems to know it.")
     heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
 
     def __post_init__(self) -> None:

@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from rba.data.frames import FrameSet
@@ -22,7 +23,7 @@ def recognise(layouts: Registry[Layout], root: Path, split: str | None) -> Frame
             if found is not None:
                 if not found.frames and not found.unlabelled:
                     raise RbaError(f"{folder} has the {found.layout} layout but no frames. Check the split.")
-                return found
+                return replace(found, root=str(root))
     which = f" for the split {split!r}" if split else ""
     raise RbaError(
         f"{root} has no layout that rba knows{which} ({', '.join(layouts)}). "

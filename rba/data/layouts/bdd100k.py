@@ -19,6 +19,4 @@ def bdd100k(root: Path, split: str | None) -> FrameSet | None:
     masks = index_folder(labels, "" if labels.parent.name == "masks" else "_train_id")
     if not masks:
         return None
-    return FrameSet(
-        "BDD100K", pair_by_name(index_folder(images), masks), TRAIN_IDS, "train ids, 255 void", CLASSES
-    )
+    return FrameSet("BDD100K", pair_by_name(index_folder(images), masks), TRAIN_IDS, "train ids, 255 void", CLASSES)

@@ -27,7 +27,5 @@ def mapillary(root: Path, split: str | None) -> FrameSet | None:
                 raise RbaError(f"{root / config} is not Mapillary's list of labels. Restore it.") from error
             meanings = dict.fromkeys(range(len(labels)), VOID) | {value: i for i, value in enumerate(known)}
             frames = pair_by_name(index_folder(folder / "images"), index_folder(folder / masks))
-            return FrameSet(
-                "Mapillary Vistas", frames, meanings, f"the ids of {config}", list(known.values())
-            )
+            return FrameSet("Mapillary Vistas", frames, meanings, f"the ids of {config}", list(known.values()))
     return None

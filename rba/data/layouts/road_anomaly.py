@@ -15,6 +15,4 @@ def road_anomaly(root: Path, split: str | None) -> FrameSet | None:
     if not masks:
         return None
     images = index_by_name(find_files(folder, skip_folder=lambda inner: True), lambda path: path.stem)
-    return FrameSet(
-        "Road Anomaly", pair_by_name(images, masks), {0: INLIER, 2: ANOMALY}, "0 inlier, 2 anomaly"
-    )
+    return FrameSet("Road Anomaly", pair_by_name(images, masks), {0: INLIER, 2: ANOMALY}, "0 inlier, 2 anomaly")

@@ -76,14 +76,10 @@ def infer_config(tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> 
     }
     for key, value in expected.items():
         if settings.get(key, value) != value:
-            raise RbaError(
-                f"config.yaml sets {key} to {settings[key]}; transformers reproduces only {value}."
-            )
+            raise RbaError(f"config.yaml sets {key} to {settings[key]}; transformers reproduces only {value}.")
     num_classes = shapes.side(f"{PREDICTOR}.class_embed.weight", 0) - 1
     trained_on = str(settings.get("DATASETS.TRAIN", "cityscapes")).lower()
-    is_cityscapes = num_classes == len(CITYSCAPES_CLASSES) and re.search(
-        "cityscapes|mapillary|bdd", trained_on
-    )
+    is_cityscapes = num_classes == len(CITYSCAPES_CLASSES) and re.search("cityscapes|mapillary|bdd", trained_on)
     names = CITYSCAPES_CLASSES if is_cityscapes else [f"LABEL_{index}" for index in range(num_classes)]
     is_resnet = any(name.startswith("backbone.stem.") for name in tensors)
     try:

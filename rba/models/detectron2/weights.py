@@ -97,9 +97,7 @@ def load_weights(config: Any, tensors: Mapping[str, Tensor]) -> Any:
             raise RbaError(f"The checkpoint lacks the tensor {source}. It must be a whole Mask2Former.")
         expected = tuple(target.shape) if third is None else (3 * len(target), *target.shape[1:])
         if tuple(tensors[source].shape) != expected:
-            raise RbaError(
-                f"The tensor {source} has the shape {tuple(tensors[source].shape)}, not {expected}."
-            )
+            raise RbaError(f"The tensor {source} has the shape {tuple(tensors[source].shape)}, not {expected}.")
         target.copy_(tensors[source] if third is None else tensors[source].chunk(3)[third])
         unused.discard(source)
     if unused:

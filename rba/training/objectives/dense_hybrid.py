@@ -28,8 +28,7 @@ class DenseHybridObjective(Objective):
         verdict = targets.upsample(self.head(votes.pixel_features)).log_softmax(1)
         return (
             targets.mean_over_classes(evidence - targets.of_own_class(logits))
-            - HEAD_WEIGHT
-            * targets.mean_over_labelled(torch.where(targets.outlier, verdict[:, 1], verdict[:, 0]))
+            - HEAD_WEIGHT * targets.mean_over_labelled(torch.where(targets.outlier, verdict[:, 1], verdict[:, 0]))
             + ENERGY_WEIGHT * targets.mean_over_outliers(evidence)
         )
 

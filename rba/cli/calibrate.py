@@ -1,0 +1,74 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rba.cli.options import (
+    dataset_options,
+    model_options,
+    open_segmenter,
+    overwrite_option,
+    running_options,
+    scorer_option,
+)
+from rba.cli.output import echo
+from rba.errors import RbaError
+
+
+@click.command()
+@click.argument("data")
+@model_options
+@scorer_option
+@running_options
+@click.option(
+    "--false-alarm-rate",
+    type=click.FloatRange(0, 1, max_open=True),
+    help="DATA holds ordinary images, and this share may lie above the threshold.",
+)
+@click.option("--per", default="pixel", show_default=True, type=click.Choice(["pixel", "frame"]), help="Share of what.")
+@dataset_options
+@click.option("--out", type=Path, help="Save the model here.  [default: store the threshold in --model's folder]")
+@overwrite_option
+def calibrate(
+    data: str, false_alarm_rate: float | None, per: str, out: Path | None, overwrite: bool, **settings: Any
+) -> None:
+    """Choose a threshold and store it with the model.
+
+    With --false-alarm-rate, DATA is a folder or glob of images without unknown objects. Otherwise it is
+    a labelled anomaly dataset, and the threshold is the one with the best F1.
+    """
+    from tqdm import tqdm
+
+    from rba.data.benchmarks import load_benchmark
+    from rba.evaluation.calibration import threshold_for_best_f1, threshold_for_false_alarms
+    from rba.models.saving import own_folder, refuse_to_replace_model, update_settings
+    from rba.scanning.folder import is_output
+    from rba.scanning.inputs import collect_sources
+
+    reading = {name: settings.pop(name) for name in ("split", "anomaly_values", "void_values")}
+    segmenter = open_segmenter(**settings)
+    if out is not None:
+        refuse_to_replace_model(out, overwrite)
+    elif own_folder(segmenter.bundle) is None:
+        raise RbaError(f"{settings['model']} is not a model folder of yours. Pass --out DIR for a calibrated copy.")
+    elif segmenter.threshold is not None and not overwrite:
+        raise RbaError(f"The model already has the threshold {segmenter.threshold:.4f}. Pass --overwrite or --out DIR.")
+    if false_alarm_rate is None:
+        try:
+            frames = load_benchmark(data, cache_dir=settings["cache_dir"], **reading)
+        except RbaError as error:
+            raise RbaError(f"{error} For ordinary images without labels, pass --false-alarm-rate.") from error
+        segmenter.threshold, f1 = threshold_for_best_f1(segmenter, frames)
+        reason = f"the best pixel F1, {100 * f1:.2f}%, on {len(frames)} frames"
+    else:
+        images = [source.location for source in collect_sources([data], is_output, {})[0] if not source.is_video]
+        if not images:
+            raise RbaError(f"{data} holds no image. Check the path.")
+        maps = (result.anomaly for result in tqdm(segmenter.stream(images), "Calibrating", len(images)))
+        segmenter.threshold = threshold_for_false_alarms(maps, false_alarm_rate, per == "frame")
+        reason = f"at most {100 * false_alarm_rate:g}% of the {per}s of {len(images)} images lie above it"
+    if out is None:
+        update_settings(segmenter.bundle)
+    else:
+        segmenter.save_pretrained(out, overwrite=overwrite)
+    echo(f"Threshold {segmenter.threshold:.4f}: {reason}. Stored in {out or settings['model']}")

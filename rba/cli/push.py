@@ -1,0 +1,25 @@
+from typing import Any
+
+import click
+
+from rba.cli.options import open_segmenter
+from rba.cli.output import echo
+
+
+@click.command()
+@click.argument("model")
+@click.argument("repo_id")
+@click.option("--private", is_flag=True, default=None, help="Create a private repository.")
+@click.option("--revision", help="The branch to commit to; it is created if need be.")
+@click.option("--subfolder", help="The model's folder within the repository.")
+@click.option("--token", help="A Hub token.  [default: that of `hf auth login` or HF_TOKEN]")
+@click.option("--heads-only", is_flag=True, help="Upload the two heads alone, with the name of their base model.")
+@click.option("--license", help="The licence for the model card, such as apache-2.0.")
+def push(model: str, repo_id: str, heads_only: bool, **options: Any) -> None:
+    """Upload a model to the Hugging Face Hub.
+
+    MODEL is a folder, a checkpoint or a name. REPO_ID is user/name.
+    """
+    segmenter = open_segmenter(model, token=options["token"], device="cpu", fast=False)
+    commit = segmenter.push_to_hub(repo_id, heads_only=heads_only or segmenter.bundle.heads_only, **options)
+    echo(f"Pushed {repo_id} at revision {commit}")

@@ -1,0 +1,70 @@
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rba.cli.options import model_options, open_segmenter, running_options, scorer_option
+from rba.cli.output import counted, echo
+from rba.errors import MissingFileError, RbaError
+
+SHOWN = 5
+
+
+def _region(text: str | None) -> Any:
+    from rba.data.discovery import IMAGE_SUFFIXES
+    from rba.data.images import load_image
+
+    if text is None:
+        return None
+    if Path(text).suffix.lower() in IMAGE_SUFFIXES:
+        return load_image(text).max(axis=2)
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() for part in parts):
+        return parts
+    box = [int(part) for part in parts]
+    if len(box) != 4 or box[2] <= box[0] or box[3] <= box[1]:
+        raise RbaError(f"A box is x0,y0,x1,y1 with x0 < x1 and y0 < y1, not {text}.")
+    return box
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@click.option("--out", required=True, type=Path, help="The folder for maps, pictures and the report.")
+@model_options
+@scorer_option
+@running_options
+@click.option("--threshold", type=float, help="The score above which a pixel is unknown.  [default: the model's]")
+@click.option("--region", help="Keep objects on classes (road,sidewalk), in a box (x0,y0,x1,y1) or in a mask file.")
+@click.option("--min-area", type=click.IntRange(0), help="The least size of an object in pixels.")
+@click.option("--frame-step", default=1, type=click.IntRange(1), help="Score every Nth frame of a video.")
+@click.option("--maps/--no-maps", default=True, help="Save each map as .npy: 4 bytes a pixel.  [default: maps]")
+@click.option("--overwrite", is_flag=True, help="Discard earlier results in the folder, instead of resuming.")
+def score(
+    inputs: tuple[str, ...],
+    out: Path,
+    region: str | None,
+    min_area: int | None,
+    frame_step: int,
+    maps: bool,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Find unknown objects in photos and videos.
+
+    INPUTS are files, folders, globs or URLs. Run the same command again to resume.
+    """
+    if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[") for text in inputs):
+        raise MissingFileError(f"There is no file or folder {inputs[0]}. Check the path.")
+    from rba.scanning.scan import ScanOptions, scan
+
+    options = ScanOptions(_region(region), min_area, frame_step, maps)
+    records, failures = scan(open_segmenter(**settings), inputs, out, options, overwrite)
+    if records:
+        flagged = sorted((record for record in records if record["objects"]), key=lambda record: -record["score"])
+        echo(f"Unknown objects in {len(flagged)} of {counted(len(records), 'frame')}.")
+        for record in flagged[:SHOWN]:
+            echo(f"  {record['score']:7.3f}  {record['name']}")
+        echo(f"Open {out / 'report.html'}")
+    if failures:
+        sys.exit(1)

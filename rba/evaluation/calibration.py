@@ -1,0 +1,41 @@
+"""Choosing a threshold."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rba.data.frames import FrameSet
+from rba.evaluation.run import just_below, progress
+from rba.evaluation.sources import ModelMaps
+from rba.inference.objects import strangeness
+from rba.inference.processes import Processes
+from rba.inference.segmenter import AnomalySegmenter
+from rba.metrics import PixelMetrics
+from rba.metrics.ranks import Ranks
+
+
+def pooled_pixels(segmenter: AnomalySegmenter, frames: FrameSet, title: str) -> dict[str, float]:
+    """The pixel figures of the segmenter's own scorer."""
+    source, processes, pixels = (
+        ModelMaps(segmenter, [], frames.input_size),
+        Processes.current(),
+        PixelMetrics(),
+    )
+    for number, image, labels in progress(frames, processes, title):
+        pixels.update(source.maps(frames.frames[number], image)[0], labels)
+    return processes.merge(pixels).compute()
+
+
+def threshold_for_best_f1(segmenter: AnomalySegmenter, frames: FrameSet) -> tuple[float, float]:
+    """The threshold, and the pixel F1 that it reaches."""
+    figures = pooled_pixels(segmenter, frames, "Calibrating")
+    return just_below(figures["best_f1_threshold"]), figures["best_f1"]
+
+
+def threshold_for_false_alarms(maps: Iterable[np.ndarray], rate: float, per_frame: bool) -> float:
+    """The lowest threshold above which lie at most `rate` of these ordinary pixels, or of these frames."""
+    ranks = Ranks()
+    for scores in maps:
+        ranks.add(np.array([strangeness(scores)], np.float32) if per_frame else scores.ravel())
+    values = ranks.distinct()
+    return float(values[np.argmax(ranks.above(values) <= rate * len(ranks))])

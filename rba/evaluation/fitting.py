@@ -1,0 +1,69 @@
+"""Fitting the scorers that need statistics of the training data."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rba.data.frames import FrameSet
+from rba.data.images import resize
+from rba.data.known import for_classes, open_known
+from rba.data.labels import VOID
+from rba.errors import RbaError
+from rba.evaluation.run import progress
+from rba.inference.processes import Processes
+from rba.inference.segmenter import AnomalySegmenter
+from rba.inference.views import View, plan_views
+from rba.scoring import ScorerLike, Votes, as_scorer, scorer_name
+from rba.scoring.fitted import FittedScorer, fit_together
+
+
+def labelled_views(
+    segmenter: AnomalySegmenter, frames: FrameSet, title: str
+) -> Iterator[tuple[np.ndarray, View, np.ndarray]]:
+    """Each view of each frame, with its class labels at the size of the model's input, padding void."""
+    for _, image, labels in progress(for_classes(frames, segmenter.class_names), Processes(), title):
+        for view in plan_views((labels.shape[0], labels.shape[1]), segmenter.bundle.preprocessing):
+            padded = np.full(view.padded, VOID, np.uint8)
+            padded[: view.content[0], : view.content[1]] = resize(
+                labels[view.rows, view.columns], view.content, nearest=True
+            )
+            yield image, view, padded
+
+
+def on_grid(labels: np.ndarray, votes: Votes) -> Tensor:
+    """1×h×w labels for votes on the model's own grid."""
+    return torch.tensor(resize(labels, votes.size, nearest=True))[None]
+
+
+def fit_scorers(
+    segmenter: AnomalySegmenter,
+    data: Any,
+    scorers: Sequence[ScorerLike] = ("standardized_max_logit", "mahalanobis"),
+    *,
+    split: str | None = None,
+    frames: int = 200,
+) -> None:
+    """Fit scorers on a model's training data. The segmenter keeps the statistics, and saves them.
+
+    Args:
+        segmenter: The model.
+        data: A folder of known classes in any training layout, or a `datasets.Dataset`.
+        scorers: Names or objects. Those that need no statistics are passed over.
+        split: The default is `train`.
+        frames: Use at most this many frames, evenly spread.
+    """
+    fitted = [scorer for scorer in map(as_scorer, scorers) if isinstance(scorer, FittedScorer)]
+    if not fitted:
+        raise RbaError("None of these scorers needs fitting. Add standardized_max_logit or mahalanobis.")
+
+    def batches() -> Iterator[tuple[Votes, Tensor]]:
+        for image, view, labels in labelled_views(segmenter, open_known(data, split).spread(frames), "Fitting"):
+            votes = Votes.from_outputs(segmenter.forward(image, view))
+            yield votes, on_grid(labels, votes)
+
+    fit_together(fitted, batches())
+    segmenter.bundle.scorer_states |= {scorer_name(scorer): scorer.state_dict() for scorer in fitted}
+    segmenter.scorer = segmenter.resolve_scorer(segmenter.scorer)

@@ -1,0 +1,199 @@
+"""Every scorer against every metric on an anomaly dataset."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from rba.data.benchmarks import load_benchmark
+from rba.data.frames import FrameSet
+from rba.data.images import resize, size_within
+from rba.data.labels import ANOMALY, INLIER
+from rba.data.prefetch import prefetch
+from rba.errors import RbaError
+from rba.evaluation import bootstrap
+from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps
+from rba.files import PathLike, stamp
+from rba.inference.processes import Processes
+from rba.inference.segmenter import AnomalySegmenter
+from rba.metrics import ComponentMetrics, PixelMetrics
+from rba.scoring import ScorerLike
+
+FORMAT_VERSION = 1
+WORST_FRAMES = 4
+THUMBNAIL_SIDE = 480
+COMPONENT_FIGURES = ("siou", "ppv", "mean_f1")
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class WorstFrame:
+    """A frame's wrong pixels at the best threshold, with small copies of its image, labels and map."""
+
+    name: str
+    missed: int
+    false_alarms: int
+    image: np.ndarray
+    labels: np.ndarray
+    scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Attributes:
+    results: For each scorer, what `rba evaluate --json` prints.
+    curves: For each scorer, its `PixelMetrics.curve`.
+    worst: For each scorer, the frames with the most wrong pixels.
+    score_ranges: For each scorer, the ends of its colour scale.
+    """
+
+    results: dict[str, dict[str, Any]] = field(default_factory=dict)
+    curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, repr=False)
+    worst: dict[str, list[WorstFrame]] = field(default_factory=dict, repr=False)
+    score_ranges: dict[str, tuple[float, float]] = field(default_factory=dict, repr=False)
+
+
+def evaluate(
+    dataset: Any,
+    segmenter: AnomalySegmenter | None = None,
+    scorers: Sequence[ScorerLike] = (),
+    *,
+    maps: PathLike | None = None,
+    track: str | None = None,
+    bootstrap_rounds: int = 1000,
+) -> Evaluation:
+    """Measure pixel and component figures. Under `accelerate launch`, the processes share the frames.
+
+    Args:
+        dataset: A folder, a public set's name, a `datasets.Dataset`, or what `load_benchmark` returned.
+        segmenter: The default is `rba-small`.
+        scorers: They share each forward pass. The default is the segmenter's own.
+        maps: A folder of maps to evaluate instead of a model.
+        track: `"anomaly"` or `"obstacle"`, for the component figures. The default suits the dataset.
+        bootstrap_rounds: Resamples of the frames behind the 95% intervals; 0 leaves them out.
+    """
+    frames, processes = load_benchmark(dataset), Processes.current()
+    if not len(frames):
+        raise RbaError("No frame has labels, so there is nothing to measure. Use --submission for test frames.")
+    if maps is not None and (segmenter is not None or scorers):
+        raise RbaError("Stored maps need no model or scorer. Pass one or the other.")
+    if maps is not None:
+        source: MapSource = StoredMaps(Path(maps), frames.frames)
+    else:
+        segmenter = segmenter or AnomalySegmenter.from_pretrained(device=processes.device)
+        source = ModelMaps(segmenter, [scorers] if isinstance(scorers, str) else scorers, frames.input_size)
+    track = ComponentMetrics(0, track or frames.track).track
+    run = run_record(frames, source.describe()) | {"track": track, "bootstrap_rounds": bootstrap_rounds}
+    evaluation, draws = Evaluation(), []
+    # Components need the best threshold, which needs all frames: the maps wait on disk.
+    with tempfile.TemporaryDirectory(prefix="rba-") as scratch:
+        store = _Store(Path(scratch), frames, processes)
+        store.fill(source)
+        for index, name in enumerate(source.names):
+            figures, counts = _measure(store, index, name, track, evaluation)
+            if bootstrap_rounds:
+                draws.append(bootstrap.resample(counts, figures, bootstrap_rounds))
+                figures["interval"] = {key: bootstrap.interval(values) for key, values in draws[-1].items()}
+                if index:
+                    gaps = {key: bootstrap.interval(values - draws[0][key]) for key, values in draws[-1].items()}
+                    figures["difference"] = {"from": source.names[0], **gaps}
+            evaluation.results[name] = figures | {"run": run}
+            evaluation.score_ranges[name] = source.score_range(index) or _range_of(evaluation.worst[name])
+    return evaluation
+
+
+def run_record(frames: FrameSet, settings: dict[str, Any]) -> dict[str, Any]:
+    """What a figure was measured on, and how."""
+    data = {"path": frames.root, "layout": frames.layout, "frames": len(frames), "labels": frames.reading}
+    return stamp(FORMAT_VERSION) | settings | {"data": data}
+
+
+def progress(frames: FrameSet, processes: Processes, title: str) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """This process's frames with their numbers, read ahead, under a progress bar."""
+    own = processes.share(range(len(frames)))
+    read = prefetch(lambda number: (number, *frames[number]), own)
+    yield from tqdm(read, title, len(own), unit="frame", disable=not processes.is_first, leave=False)
+
+
+@dataclass(frozen=True)
+class _Store:
+    folder: Path
+    frames: FrameSet
+    processes: Processes
+
+    def fill(self, source: MapSource) -> None:
+        for number, image, labels in progress(self.frames, self.processes, "Scoring"):
+            np.save(self.folder / f"{number}.npy", labels)
+            for index, scores in enumerate(source.maps(self.frames.frames[number], image)):
+                np.save(self.folder / f"{number}-{index}.npy", scores)
+
+    def load(self, number: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.load(self.folder / f"{number}-{index}.npy"), np.load(self.folder / f"{number}.npy")
+
+    def read(self, index: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        return ((number, *self.load(number, index)) for number in self.processes.share(range(len(self.frames))))
+
+
+def _measure(
+    store: _Store, index: int, name: str, track: str, evaluation: Evaluation
+) -> tuple[dict[str, Any], np.ndarray]:
+    processes, pixels = store.processes, PixelMetrics()
+    for number, scores, labels in store.read(index):
+        try:
+            pixels.update(scores, labels)
+        except RbaError as error:
+            raise RbaError(f"{store.frames.frames[number].name}, {name}: {error}") from error
+    pixels = processes.merge(pixels)
+    figures: dict[str, Any] = pixels.compute()
+    curve = evaluation.curves[name] = pixels.curve(1000)
+    parts = ComponentMetrics(just_below(figures["best_f1_threshold"], curve["threshold"].dtype), track)
+    counts, mistakes = {}, {}
+    for number, scores, labels in store.read(index):
+        parts.update(scores, labels)
+        counts[number] = bootstrap.frame_counts(scores, labels, curve["threshold"])
+        flagged = scores > parts.threshold
+        mistakes[number] = (
+            int((~flagged & (labels == ANOMALY)).sum()),
+            int((flagged & (labels == INLIER)).sum()),
+        )
+    parts = processes.merge(parts)
+    try:
+        figures |= {key: None if math.isnan(value) else value for key, value in parts.compute().items()}
+    except RbaError as error:
+        logger.warning("No component figures: %s", error)
+        figures |= dict.fromkeys(COMPONENT_FIGURES)
+    own_worst = sorted(mistakes, key=lambda number: -sum(mistakes[number]))[:WORST_FRAMES]
+    shares = processes.gather([_worst_frame(store, number, index, mistakes[number]) for number in own_worst])
+    worst = sorted((frame for share in shares for frame in share), key=lambda f: (-f.missed - f.false_alarms, f.name))
+    evaluation.worst[name] = worst[:WORST_FRAMES]
+    counts = {number: count for share in processes.gather(counts) for number, count in share.items()}
+    return figures, np.stack([counts[number] for number in sorted(counts)])
+
+
+def just_below(threshold: float, dtype: Any = np.float32) -> float:
+    """The best F1 counts pixels at its threshold, while components and objects take those above theirs."""
+    return float(np.nextafter(np.asarray(threshold, dtype), np.asarray(-np.inf, dtype)))
+
+
+def _worst_frame(store: _Store, number: int, index: int, mistakes: tuple[int, int]) -> WorstFrame:
+    frame, (scores, labels) = store.frames.frames[number], store.load(number, index)
+    size = size_within(labels.shape, THUMBNAIL_SIDE)
+    small = (
+        resize(frame.read_image(), size),
+        resize(labels, size, nearest=True),
+        resize(scores.astype(np.float32), size),
+    )
+    return WorstFrame(frame.name, *mistakes, *small)
+
+
+def _range_of(frames: Sequence[WorstFrame]) -> tuple[float, float]:
+    scores = np.concatenate([frame.scores.ravel() for frame in frames])
+    low, high = np.percentile(np.nan_to_num(scores), [5, 99.9]).tolist()
+    return low, high if high > low else low + 1

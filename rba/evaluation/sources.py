@@ -1,0 +1,113 @@
+"""Where the maps to be evaluated come from: a model, or a folder that another method wrote."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from rba.data.discovery import IMAGE_SUFFIXES, find_files
+from rba.data.frames import Frame
+from rba.data.images import open_image, resize
+from rba.errors import MissingFileError, RbaError, first_line, import_extra
+from rba.inference.segmenter import AnomalySegmenter
+from rba.scoring import ScorerLike, scorer_name
+
+MAP_SUFFIXES = (".npy", ".npz", ".hdf5", ".h5", ".tif", ".tiff", ".png")
+
+
+class MapSource(Protocol):
+    names: list[str]
+
+    def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
+        """An H×W map for each name."""
+
+    def score_range(self, index: int) -> tuple[float, float] | None: ...
+
+    def describe(self) -> dict[str, Any]: ...
+
+
+class ModelMaps:
+    """`input_size` is what a benchmark's protocol resizes frames to; maps come back at the frame's size."""
+
+    def __init__(
+        self,
+        segmenter: AnomalySegmenter,
+        scorers: Sequence[ScorerLike],
+        input_size: tuple[int, int] | None = None,
+    ) -> None:
+        self.segmenter, self.input_size = segmenter, input_size
+        self.scorers = [segmenter.resolve_scorer(scorer) for scorer in scorers] or [segmenter.scorer]
+        self.names = [scorer_name(scorer) for scorer in self.scorers]
+        if len(set(self.names)) < len(self.names):
+            raise RbaError(f"The scorers {', '.join(self.names)} repeat a name. List each once.")
+
+    def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
+        size = image.shape[0], image.shape[1]
+        found = self.segmenter.maps(resize(image, self.input_size or size), self.scorers)
+        return [resize(scores.numpy(), size) for scores in found.scores]
+
+    def score_range(self, index: int) -> tuple[float, float]:
+        return self.scorers[index].score_range(len(self.segmenter.class_names))
+
+    def describe(self) -> dict[str, Any]:
+        return self.segmenter.describe() | {"input_size": self.input_size and list(self.input_size)}
+
+
+class StoredMaps:
+    """`NAME.npy` or `NAME.jpg.npy` anywhere below a folder, or the same as NPZ, HDF5, TIFF or PNG."""
+
+    def __init__(self, folder: Path, frames: Sequence[Frame]) -> None:
+        if not folder.is_dir():
+            raise MissingFileError(f"There is no folder {folder}. Give the folder that holds the maps.")
+        self.folder, self.names = folder, [folder.resolve().name]
+        by_stem: dict[str, list[Path]] = {}
+        for path in find_files(folder, MAP_SUFFIXES):
+            stem = Path(path.stem)
+            by_stem.setdefault(stem.stem if stem.suffix.lower() in IMAGE_SUFFIXES else stem.name, []).append(path)
+        self.files = {frame.name: self._choose(frame.name, by_stem) for frame in frames}
+
+    def _choose(self, name: str, by_stem: dict[str, list[Path]]) -> Path:
+        parents = Path(name).parent.parts
+        found = by_stem.get(Path(name).name, [])
+        found = [path for path in found if parents and path.parent.parts[-len(parents) :] == parents] or found
+        found = [
+            path for path in found if path.suffix.lower() != ".png"
+        ] or found  # Beside a map, a PNG is its picture.
+        if not found:
+            raise MissingFileError(f"{self.folder} has no map for the frame {name}. Add {Path(name).name}.npy.")
+        if len(found) > 1:
+            raise RbaError(f"{found[0]} and {found[1]} could both be the map of {name}. Remove one.")
+        return found[0]
+
+    def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
+        path = self.files[frame.name]
+        scores = _read_map(path)
+        if scores.shape != image.shape[:2] and scores.squeeze().shape != image.shape[:2]:
+            raise RbaError(f"The map {path} has the shape {scores.shape}, not {image.shape[:2]}. Resize it.")
+        return [scores.reshape(image.shape[:2]).astype(np.promote_types(scores.dtype, np.float32))]
+
+    def score_range(self, index: int) -> None:
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        return {"maps": str(self.folder)}
+
+
+def _read_map(path: Path) -> np.ndarray:
+    suffix = path.suffix.lower()
+    try:
+        if suffix == ".npy":
+            return np.load(path, allow_pickle=False)
+        if suffix == ".npz":
+            with np.load(path, allow_pickle=False) as stored:
+                (scores,) = stored.values()
+                return scores
+        if suffix in (".hdf5", ".h5"):
+            with import_extra("h5py", "smiyc", f"Reading {path}").File(path) as stored:
+                return stored["value"][()]
+    except RbaError:
+        raise
+    except (OSError, ValueError, KeyError, EOFError) as error:
+        raise RbaError(f"Cannot read the map {path} ({first_line(error)}). Store one array of numbers.") from error
+    return np.asarray(open_image(path))

@@ -1,0 +1,39 @@
+"""A SegmentMeIfYouCan submission."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from rba.data.frames import Frame, FrameSet
+from rba.errors import RbaError, import_extra
+from rba.evaluation.sources import MapSource
+from rba.files import atomic_path, refuse_overwrite
+from rba.inference.processes import Processes
+
+TRACK_FOLDERS = {"anomaly": "AnomalyTrack-all", "obstacle": "ObstacleTrack-all"}
+
+
+def all_frames(frames: FrameSet) -> list[Frame]:
+    return [*frames.frames, *frames.unlabelled]
+
+
+def write_submission(frames: FrameSet, source: MapSource, out: Path, method: str, track: str, overwrite: bool) -> Path:
+    """`out/anomaly_p/METHOD/TRACK/FRAME.hdf5` for every frame, labelled or not. Returns the track's folder."""
+    h5py = import_extra("h5py", "smiyc", "A submission")
+    if not re.fullmatch(r"\w[\w.+-]*", method):
+        raise RbaError(f"The method name {method!r} must be a plain folder name, such as RbA-small.")
+    if len(source.names) > 1:
+        raise RbaError("A submission holds one method. Pass one --scorer.")
+    folder, processes = out / "anomaly_p" / method / TRACK_FOLDERS[track], Processes.current()
+    refuse_overwrite(folder, overwrite)
+    processes.gather(None)  # No process writes before all have looked.
+    for frame in tqdm(processes.share(all_frames(frames)), "Scoring", disable=not processes.is_first):
+        (scores,) = source.maps(frame, frame.read_image())
+        if not np.abs(scores).max() <= np.finfo(np.float16).max:
+            raise RbaError(f"The map of {frame.name} is NaN or does not fit float16. Scale the scores down.")
+        with atomic_path(folder / f"{frame.name}.hdf5") as scratch, h5py.File(scratch, "w") as file:
+            file.create_dataset("value", data=scores.astype(np.float16), compression="gzip")
+    processes.gather(None)
+    return folder

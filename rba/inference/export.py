@@ -1,0 +1,87 @@
+"""One ONNX graph from image to maps."""
+
+import contextlib
+import io
+import logging
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from rba.errors import RbaError, first_line, import_extra
+from rba.files import atomic_path
+from rba.inference.segmenter import AnomalySegmenter, runnable_copy
+from rba.inference.views import plan_views
+from rba.models.preprocessing import model_inputs
+from rba.scoring import Votes
+
+
+class PillowResize(nn.Module):
+    """Resizes one axis with Pillow's own weights and rounding, so the graph sees the segmenter's pixels."""
+
+    sources: Tensor
+    weights: Tensor
+
+    def __init__(self, axis: int, length: int, new_length: int) -> None:
+        super().__init__()
+        identity = Image.fromarray(np.eye(length, dtype=np.float32))
+        matrix = torch.tensor(np.asarray(identity.resize((length, new_length), Image.Resampling.BILINEAR)))
+        weights, sources = matrix.T.topk(int((matrix > 0).sum(1).max()), dim=0)
+        self.axis = axis
+        self.register_buffer("sources", sources)
+        self.register_buffer("weights", weights.reshape(*weights.shape, *[1] * (2 - axis)))
+
+    def forward(self, image: Tensor) -> Tensor:
+        total = torch.tensor(0.5)
+        for sources, weights in zip(self.sources, self.weights, strict=True):
+            total = total + image.index_select(self.axis, sources) * weights
+        return total.floor()
+
+
+class ImageToMaps(nn.Module):
+    def __init__(self, segmenter: AnomalySegmenter, size: tuple[int, int]) -> None:
+        super().__init__()
+        self.preprocessing, self.scorer = segmenter.bundle.preprocessing, segmenter.scorer
+        self.view, *others = plan_views(size, self.preprocessing)
+        if others:
+            raise RbaError(f"This model would need sliding windows at {size}. Export at {self.preprocessing.window}.")
+        changed = [axis for axis in (1, 0) if size[axis] != self.view.content[axis]]
+        self.resize = nn.Sequential(*(PillowResize(axis, size[axis], self.view.content[axis]) for axis in changed))
+        self.network = runnable_copy(segmenter.model, torch.device("cpu"))
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        pixel_values = self.preprocessing.normalise(self.resize(image.float())[None], self.view.padded)
+        outputs = self.network(**model_inputs(self.network, pixel_values.contiguous()))
+        votes = Votes.from_outputs(outputs, self.view.size, self.view.padded_size)
+        return self.scorer.score(votes)[0], votes.logits[0].argmax(0).int()
+
+
+def export_module(module: nn.Module, example: Tensor, path: Path, inputs: list[str], outputs: list[str]) -> None:
+    import_extra("onnxscript", "onnx", "Exporting")
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    try:
+        with (
+            torch.no_grad(),
+            warnings.catch_warnings(action="ignore"),
+            contextlib.redirect_stdout(io.StringIO()),
+        ):
+            program = torch.onnx.export(
+                module.eval(), (example,), input_names=inputs, output_names=outputs, verbose=False
+            )
+    except torch.onnx.OnnxExporterError as error:
+        reason = first_line(error.__cause__ or error)
+        raise RbaError(f"torch cannot export this model and scorer ({reason}). Try the scorer 'rba'.") from error
+    assert program is not None
+    for node in program.model.graph:  # These hold stack traces, with paths on the user's machine.
+        node.metadata_props.clear()
+    with atomic_path(path) as scratch:
+        program.save(scratch, external_data=False)
+
+
+def export_onnx(segmenter: AnomalySegmenter, path: Path, size: tuple[int, int]) -> None:
+    """The graph takes `image`, H×W×3 `uint8` of exactly `size`, and gives `anomaly` and `labels`, H×W."""
+    example = torch.zeros(*size, 3, dtype=torch.uint8)
+    export_module(ImageToMaps(segmenter, size), example, path, ["image"], ["anomaly", "labels"])

@@ -1,0 +1,60 @@
+"""Sharing work among the processes that `accelerate launch` starts."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+from accelerate import PartialState
+from accelerate.utils import gather_object
+
+Item = TypeVar("Item")
+
+# One process may get the long video, and the others wait for it.
+PATIENCE = timedelta(days=1)
+
+
+def is_launched() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1
+
+
+def needs_cpu_group() -> bool:
+    """Whether several processes run without GPUs, which accelerate must be told."""
+    return is_launched() and not torch.cuda.is_available()
+
+
+@dataclass(frozen=True)
+class Processes:
+    """This process's place among all. The default is a process on its own."""
+
+    rank: int = 0
+    count: int = 1
+    device: torch.device | None = None
+
+    @classmethod
+    def current(cls) -> "Processes":
+        if not is_launched():
+            return cls()
+        state = PartialState(cpu=needs_cpu_group(), timeout=PATIENCE)
+        return cls(state.process_index, state.num_processes, state.device)
+
+    @property
+    def is_first(self) -> bool:
+        return self.rank == 0
+
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+        """This process's items. None is repeated to even out the shares."""
+        return items[self.rank :: self.count]
+
+    def gather(self, value: Item) -> list[Item]:
+        """Every process's value, in order of rank. It waits for them all."""
+        return gather_object([value]) if self.count > 1 else [value]
+
+    def merge(self, metric: Any) -> Any:
+        """A metric that has seen what all processes have."""
+        first, *others = self.gather(metric)
+        for other in others:
+            first.merge(other)
+        return first

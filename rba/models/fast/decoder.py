@@ -1,0 +1,50 @@
+"""Mask2Former's query decoder, without the full-size masks of its inner layers.
+
+Each layer needs its masks only shrunk, to decide where a query may look. Shrinking is linear, so
+the features are shrunk once instead.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, linear, scaled_dot_product_attention
+
+from rba.models.fast.linear import product
+from rba.models.fast.pixel_decoder import as_batch, as_maps, pointwise, sine_positions
+
+
+def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, allowed: Tensor) -> Tensor:
+    weights, biases = attention.in_proj_weight.to(keys.dtype).chunk(3), attention.in_proj_bias.to(keys.dtype).chunk(3)
+    heads = [
+        product(inputs, weight, bias).unflatten(1, (attention.num_heads, -1)).transpose(0, 1)[None]
+        for inputs, weight, bias in zip((queries, keys, values), weights, biases, strict=True)
+    ]
+    mixed = scaled_dot_product_attention(*heads, allowed[None, None])[0].transpose(0, 1).flatten(1)
+    return linear(mixed.float(), attention.out_proj.weight, attention.out_proj.bias)
+
+
+def decode_queries(module: Any, mask_features: Tensor, levels: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The final queries, Q×C, and their mask logits, h×w×Q."""
+    decoder, dtype = module.decoder, mask_features.dtype
+    embed_masks = decoder.mask_predictor.mask_embedder
+    memories = []
+    for maps, projection, level in zip(levels, module.input_projections, module.level_embed.weight, strict=True):
+        projected = pointwise(projection, maps, dtype) if isinstance(projection, torch.nn.Conv2d) else maps
+        values = projected.flatten(0, 1) + level
+        keys = sine_positions(module.position_embedder, *maps.shape[:2]).add_(values)
+        shrunk = as_maps(interpolate(as_batch(mask_features), maps.shape[:2], mode="bilinear"))
+        memories.append((keys.to(dtype), values.to(dtype), shrunk.flatten(0, 1).contiguous()))
+    queries, positions = module.queries_features.weight, module.queries_embedder.weight
+    for index, layer in enumerate(decoder.layers):
+        keys, values, shrunk = memories[index % len(memories)]
+        allowed = (product(shrunk, embed_masks(decoder.layernorm(queries)).to(dtype)) >= 0).T.contiguous()
+        allowed |= ~allowed.any(1, keepdim=True)  # A query with an empty mask looks everywhere.
+        seen = _cross_attention(layer.cross_attn, queries + positions, keys, values, allowed)
+        queries = layer.cross_attn_layer_norm(queries + seen)
+        mixed, _ = layer.self_attn(hidden_states=queries[:, None], position_embeddings=positions[:, None])
+        queries = layer.self_attn_layer_norm(queries + mixed[:, 0])
+        queries = layer.final_layer_norm(queries + layer.fc2(layer.activation_fn(layer.fc1(queries))))
+    del memories
+    queries = decoder.layernorm(queries)
+    return queries, product(mask_features, embed_masks(queries).to(dtype))

@@ -1,0 +1,46 @@
+"""The fast parts of Mask2Former, put together. They read the stock model's own weights."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rba.models.fast import swin
+from rba.models.fast.decoder import decode_queries
+from rba.models.fast.linear import use_onednn
+from rba.models.fast.pixel_decoder import as_batch, as_maps, decode_pixels
+
+
+class FastMask2Former(nn.Module):
+    """Scores one image. Products run in `dtype`; residual sums and the queries stay in `float32`."""
+
+    def __init__(self, stock: Any, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.stock, self.dtype = use_onednn(stock) if dtype == torch.float32 else stock, dtype
+
+    @staticmethod
+    def fits(model: Any) -> bool:
+        config = model.config
+        if config.model_type not in ("mask2former", "rba_one_level_mask2former"):
+            return False
+        is_usual_pyramid = tuple(config.feature_strides) == (4, 8, 16, 32) and config.common_stride == 4
+        return is_usual_pyramid and not config.pre_norm and config.encoder_layers > 0
+
+    def forward(self, pixel_values: Tensor) -> dict[str, Tensor]:
+        stock: Any = self.stock
+        pixel_level = stock.model.pixel_level_module
+        backbone = pixel_level.encoder
+        # Another backbone runs as it is, under the caller's autocast.
+        stages = (
+            swin.feature_maps(backbone, pixel_values, self.dtype)
+            if swin.fits(backbone)
+            else backbone(pixel_values).feature_maps
+        )
+        with torch.autocast("cpu", enabled=False):
+            mask_features, levels = decode_pixels(pixel_level.decoder, list(map(as_maps, stages)), self.dtype)
+            queries, mask_logits = decode_queries(stock.model.transformer_module, mask_features, levels)
+            return {
+                "class_queries_logits": stock.class_predictor(queries)[None],
+                "masks_queries_logits": as_batch(mask_logits),
+                "pixel_decoder_last_hidden_state": as_batch(mask_features),
+            }

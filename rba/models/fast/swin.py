@@ -1,0 +1,102 @@
+"""Swin, a few windows at a time.
+
+A window's tokens are gathered by index, go through the whole block while they are in the cache, and
+are written back in place. Nothing is padded, rolled or transposed at full size, and padding takes part
+in attention alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, scaled_dot_product_attention
+
+from rba.models.fast.linear import CHUNK_ROWS, Packed
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Windows that share a shift mask.
+
+    Attributes:
+        tokens: The real tokens in them, window after window.
+        slots: Where those sit among the windows' positions; None if there is no padding.
+    """
+
+    count: int
+    tokens: Tensor
+    slots: Tensor | None
+
+
+@lru_cache(maxsize=16)
+def plan_windows(height: int, width: int, side: int, shift: int) -> list[tuple[Tensor, list[Windows]]]:
+    """Each distinct shift mask, with its windows in chunks."""
+
+    def partition(grid: Tensor) -> Tensor:
+        return grid.unflatten(1, (-1, side)).unflatten(0, (-1, side)).transpose(1, 2).reshape(-1, side * side)
+
+    grid = pad(torch.arange(height * width).view(height, width), (0, -width % side, 0, -height % side), value=-1)
+    tokens = partition(grid.roll((-shift, -shift), (0, 1)))
+    rows, columns = (torch.arange(length) >= length - shift for length in grid.shape)
+    kinds, kind_of_window = partition(2 * rows[:, None] + columns).unique(dim=0, return_inverse=True)
+    plan = []
+    for index, regions in enumerate(kinds):
+        members = tokens[kind_of_window == index]
+        members = members[(members < 0).any(1).argsort(stable=True)]  # Most chunks then have no padding.
+        chunks = []
+        for chunk in members.tensor_split(min(len(members), -(-members.numel() // CHUNK_ROWS))):
+            real = chunk.flatten() >= 0
+            chunks.append(Windows(len(chunk), chunk.flatten()[real], None if real.all() else real.nonzero()[:, 0]))
+        plan.append((-100.0 * (regions[:, None] != regions), chunks))
+    return plan
+
+
+def run_block(block: Any, tokens: Tensor, size: tuple[int, int], dtype: torch.dtype) -> None:
+    """Update `tokens`, N×C, in place."""
+    attention, area = block.attention, block.window_size**2
+    to_qkv = Packed.of(attention.q_proj, attention.k_proj, attention.v_proj, dtype=dtype)
+    project = Packed.of(attention.o_proj, dtype=dtype)
+    widen, narrow = Packed.of(block.mlp.fc1, dtype=dtype, activation="gelu"), Packed.of(block.mlp.fc2, dtype=dtype)
+    position_bias = attention.relative_position_bias()
+    for shift_mask, chunks in plan_windows(*size, block.window_size, block.shift_size):
+        bias = (position_bias + shift_mask).to(dtype)
+        for windows in chunks:
+            state = tokens.index_select(0, windows.tokens)
+            qkv = to_qkv(block.layernorm_before(state))
+            if windows.slots is not None:  # Padding is zero, so its projection is the bias.
+                qkv = to_qkv.bias.repeat(windows.count * area, 1).index_copy_(0, windows.slots, qkv)
+            heads = qkv.view(windows.count, area, 3, attention.num_attention_heads, -1).permute(2, 0, 3, 1, 4)
+            mixed = scaled_dot_product_attention(*heads, bias).transpose(1, 2).reshape(len(qkv), -1)
+            state += project(mixed if windows.slots is None else mixed.index_select(0, windows.slots))
+            state += narrow(widen(block.layernorm_after(state)))
+            tokens.index_copy_(0, windows.tokens, state)
+
+
+def _merge_patches(merging: Any, grid: Tensor, dtype: torch.dtype) -> Tensor:
+    grid = merging.maybe_pad(grid[None], *grid.shape[:2])[0]
+    reduce = Packed.of(merging.reduction, dtype=dtype)
+    bands = grid.split(2 * max(1, 2 * CHUNK_ROWS // grid.shape[1]))
+    quarters = (torch.cat([band[row::2, column::2] for column in (0, 1) for row in (0, 1)], -1) for band in bands)
+    return torch.cat([reduce(merging.norm(band)) for band in quarters]).float()
+
+
+def fits(backbone: Any) -> bool:
+    config = backbone.config
+    return config.model_type == "swin" and config.hidden_act == "gelu" and not config.use_absolute_embeddings
+
+
+def feature_maps(backbone: Any, pixel_values: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+    """For one image, each stage's 1×C×h×w output, channels last in memory."""
+    embedded, size = backbone.swin.embeddings(pixel_values)
+    grid = embedded[0].contiguous().unflatten(0, size)
+    del embedded
+    for name, stage in zip(backbone.stage_names[1:], backbone.swin.encoder.layers, strict=True):
+        for block in stage.blocks:
+            run_block(block, grid.flatten(0, 1), (grid.shape[0], grid.shape[1]), dtype)
+        if name in backbone.out_features:
+            yield backbone.hidden_states_norms[name](grid).to(dtype)[None].permute(0, 3, 1, 2)
+        if stage.downsample is not None:
+            grid = _merge_patches(stage.downsample, grid, dtype)

@@ -1,0 +1,13 @@
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def replaying(stage: Any, answer: Callable[..., Any]) -> Iterator[None]:
+    """Make `stage` call `answer` instead of running, so that the rest of a model runs unchanged."""
+    stage.forward = answer
+    try:
+        yield
+    finally:
+        del stage.forward

@@ -1,0 +1,54 @@
+"""An evaluation's tables, curves and worst frames."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from rba.data.labels import ANOMALY, VOID
+from rba.evaluation.run import Evaluation, WorstFrame
+from rba.inference.heatmap import draw_overlay
+from rba.reports.pages import embed, write_page
+from rba.reports.tables import figure_rows, interval_rows
+
+
+def _points(across: np.ndarray, up: np.ndarray) -> str:
+    return " ".join(f"{300 * x:.1f},{300 - 300 * y:.1f}" for x, y in zip(across, up, strict=True))
+
+
+def _labelled(frame: WorstFrame) -> Image.Image:
+    image = frame.image.copy()
+    image[frame.labels == VOID] //= 4
+    image[frame.labels == ANOMALY] = image[frame.labels == ANOMALY] // 3 + (0, 170, 50)
+    return Image.fromarray(image)
+
+
+def write_evaluation_page(evaluation: Evaluation, path: Path) -> None:
+    results, curves = evaluation.results, evaluation.curves
+    worst = {
+        name: [
+            {
+                "frame": frame,
+                "labels": embed(_labelled(frame)),
+                "map": embed(draw_overlay(frame.image, frame.scores, evaluation.score_ranges[name], name)),
+            }
+            for frame in frames
+        ]
+        for name, frames in evaluation.worst.items()
+    }
+    run = next(iter(results.values()))["run"]
+    write_page(
+        path,
+        "evaluation.html",
+        run=run,
+        record=json.dumps(run, indent=2, ensure_ascii=False),
+        figures=figure_rows(results),
+        intervals=interval_rows(results),
+        precision_recall={
+            name: _points(np.r_[0, curve["recall"]], np.r_[curve["precision"][0], curve["precision"]])
+            for name, curve in curves.items()
+        },
+        roc={name: _points(np.r_[0, curve["fpr"], 1], np.r_[0, curve["recall"], 1]) for name, curve in curves.items()},
+        worst=worst,
+    )

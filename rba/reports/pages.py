@@ -1,0 +1,36 @@
+"""Self-contained HTML pages. Jinja escapes everything, so names stay text."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from PIL import Image
+
+from rba.files import write_text
+from rba.version import __version__
+
+COLOURS = ("#d1495b", "#00798c", "#edae49", "#30638e", "#6a994e", "#8d5a97", "#7f5539", "#555b6e", "#f28482")
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("rba.reports"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def data_uri(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def embed(picture: Image.Image) -> str:
+    content = io.BytesIO()
+    picture.save(content, "JPEG", quality=82)
+    return data_uri(content.getvalue(), "jpeg")
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    write_text(path, _TEMPLATES.get_template(template).render(version=__version__, colours=COLOURS, **values))

@@ -1,0 +1,38 @@
+"""Figures as rows of text, in percent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+COLUMNS = {
+    "ap": "AP",
+    "auroc": "AUROC",
+    "fpr95": "FPR95",
+    "best_f1": "best F1",
+    "siou": "sIoU",
+    "ppv": "PPV",
+    "mean_f1": "mean F1",
+}
+
+
+def percent(value: float | None) -> str:
+    return "n/a" if value is None else f"{100 * value:.2f}"
+
+
+def figure_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+    rows = [[name, *(percent(figures[key]) for key in COLUMNS)] for name, figures in results.items()]
+    return [["scorer", *COLUMNS.values()], *rows]
+
+
+def interval_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+    """Empty without a bootstrap."""
+    if "interval" not in next(iter(results.values())):
+        return []
+    rows = [["95% interval", "AP", "FPR95", f"AP minus {next(iter(results))}'s"]]
+    for name, figures in results.items():
+        spans = [" to ".join(map(percent, figures["interval"][key])) for key in ("ap", "fpr95")]
+        gap = ""
+        if "difference" in figures:
+            low, high = figures["difference"]["ap"]
+            gap = f"{100 * low:+.2f} to {100 * high:+.2f}" + " (within noise)" * (low <= 0 <= high)
+        rows.append([name, *spans, gap])
+    return rows if len(results) > 1 else [row[:-1] for row in rows]

@@ -1,0 +1,1 @@
+"""`rba score`: from photos and footage to maps, findings and a report."""

@@ -1,0 +1,147 @@
+"""Scoring many files: reading, the model and writing overlap."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from rba.data.images import load_image, resize
+from rba.data.prefetch import read_ahead
+from rba.data.video import read_video
+from rba.errors import RbaError
+from rba.inference.processes import Processes
+from rba.inference.regions import class_ids
+from rba.inference.result import Result
+from rba.inference.segmenter import AnomalySegmenter
+from rba.models.parts import fingerprint
+from rba.scanning.folder import Record, ScanFolder, is_output
+from rba.scanning.inputs import Source, collect_sources
+from rba.scanning.summaries import write_summaries
+from rba.scoring import scorer_name
+
+# A larger frame is written before the next is scored, so that only one is ever in memory.
+OVERLAP_PIXELS = 12_000_000
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """`region` is class names, a box, or an H×W mask that is stretched to each frame."""
+
+    region: Any = None
+    min_area: int | None = None
+    frame_step: int = 1
+    maps: bool = True
+
+
+@dataclass(frozen=True)
+class _Frame:
+    source: Source
+    number: int | None
+    time: float | None
+    image: np.ndarray
+
+
+def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> dict[str, Any]:
+    low, high = segmenter.scorer.score_range(len(segmenter.class_names))
+    region = options.region
+    if isinstance(region, np.ndarray):
+        region = f"mask {hashlib.sha256(region.tobytes()).hexdigest()[:16]}"
+    elif region and isinstance(region[0], str):
+        class_ids(region, segmenter.class_names)
+    return segmenter.describe() | {
+        "scorer": scorer_name(segmenter.scorer),
+        "scorer_state": fingerprint(segmenter.scorer.state_dict()),
+        "score_range": [round(low, 5), round(high, 5)],
+        "threshold": round((low + high) / 2, 5) if segmenter.threshold is None else segmenter.threshold,
+        "region": region,
+        "min_area": options.min_area,
+        "frame_step": options.frame_step,
+        "maps": options.maps,
+    }
+
+
+def _read(
+    sources: Sequence[Source],
+    folder: ScanFolder,
+    processes: Processes,
+    fail: Callable[[str], None],
+    bar: tqdm,
+) -> Iterator[_Frame]:
+    """The frames that fall to this process and are not done. Photos are dealt out, and each video's frames."""
+    step = folder.settings["frame_step"]
+    for index, source in enumerate(sources):
+
+        def wanted(number: int, source: Source = source) -> bool:
+            own = number % step == 0 and number // step % processes.count == processes.rank
+            return own and not folder.is_done(source, number)
+
+        try:
+            if source.is_video:
+                yield from (_Frame(source, *frame) for frame in read_video(Path(source.location), wanted))
+            elif index % processes.count == processes.rank and not folder.is_done(source):
+                yield _Frame(source, None, None, load_image(source.location))
+        except RbaError as error:
+            fail(str(error) if source.location in str(error) else f"{source.location}: {error}")
+        bar.update()
+
+
+def scan(
+    segmenter: AnomalySegmenter,
+    inputs: Sequence[str],
+    out: Path,
+    options: ScanOptions,
+    overwrite: bool = False,
+) -> tuple[list[Record], list[str]]:
+    """Score what is not yet in `out`. Returns all its records, on the first process, and what was skipped."""
+    processes, folder = Processes.current(), ScanFolder(out, _settings(segmenter, options))
+    if not overwrite and (objection := folder.objection()):
+        raise RbaError(f"{objection} Choose another --out, or pass --overwrite.")
+    earlier = {} if overwrite else {record["source"]: record["source_name"] for record in folder.records()}
+    sources, failures = collect_sources(inputs, is_output, earlier)
+    if not sources:
+        raise RbaError(
+            failures[0] if failures else "These are rba's own outputs or stray files. Pass photos or videos."
+        )
+    processes.gather(None)  # No process writes before all have looked.
+    if processes.is_first:
+        for line in failures:
+            logger.error("%s", line)
+        folder.claim(overwrite)
+        folder.forget_changed(sources)
+    processes.gather(None)
+
+    def fail(line: str) -> None:
+        logger.error("%s", line)
+        failures.append(line)
+
+    def write(frame: _Frame, result: Result) -> None:
+        region = options.region
+        if isinstance(region, np.ndarray):
+            region = resize(region, (result.anomaly.shape[0], result.anomaly.shape[1]), nearest=True)
+        objects = result.objects(folder.settings["threshold"], region=region, min_area=options.min_area)
+        folder.write(frame.source, frame.number, frame.time, result, objects)
+
+    with (
+        tqdm(desc="Scoring", total=len(sources), unit="file", disable=not processes.is_first) as bar,
+        ThreadPoolExecutor(1) as writer,
+    ):
+        writing: Future[None] = writer.submit(lambda: None)
+        for frame in read_ahead(_read(sources, folder, processes, fail, bar)):
+            result = segmenter.score_pixels(frame.image)
+            writing.result()
+            writing = writer.submit(write, frame, result)
+            if result.anomaly.size > OVERLAP_PIXELS:
+                writing.result()
+            bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
+            del frame, result
+        writing.result()
+    failures = sorted({line for share in processes.gather(failures) for line in share})
+    return write_summaries(folder, failures) if processes.is_first else [], failures

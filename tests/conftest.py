@@ -1,0 +1,75 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from builders import FAMILIES, write_anomalies, write_classes, write_coco
+from hypothesis import settings
+
+from rba import AnomalySegmenter
+from rba.cli import main
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("RBA_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Finds a file among the real data and the references; without them the test is skipped."""
+    root = os.environ.get("RBA_TEST_DATA")
+    if not root:
+        pytest.skip("RBA_TEST_DATA is not set")
+
+    def find(relative):
+        assert (Path(root) / relative).exists(), f"{relative} is missing from RBA_TEST_DATA"
+        return Path(root) / relative
+
+    return find
+
+
+@pytest.fixture
+def rba(capsys):
+    """Runs the command line, and gives its status, output and errors."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def default_segmenter():
+    return AnomalySegmenter.from_pretrained(device="cpu")
+
+
+@pytest.fixture(scope="session")
+def model_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    AnomalySegmenter(FAMILIES["light"]()).save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def classes(tmp_path_factory):
+    return write_classes(tmp_path_factory.mktemp("classes"))
+
+
+@pytest.fixture(scope="session")
+def anomalies(tmp_path_factory):
+    return write_anomalies(tmp_path_factory.mktemp("anomalies"))
+
+
+@pytest.fixture(scope="session")
+def coco(tmp_path_factory):
+    return write_coco(tmp_path_factory.mktemp("coco"))

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import torch
+from builders import mask2former, one_level, photo, resnet, swin
+
+from rba import AnomalySegmenter
+from rba.models import fast
+from rba.models.fast import decoder, linear, pixel_decoder
+from rba.models.fast import swin as fast_swin
+from rba.models.fast.pixel_decoder import as_batch, as_maps
+
+pytestmark = pytest.mark.skipif(not linear.has_onednn(), reason="the fast paths need oneDNN on x86")
+
+
+@pytest.fixture(autouse=True)
+def small_chunks_without_gradients(monkeypatch):
+    for module in ("swin", "deformable"):
+        monkeypatch.setattr(f"rba.models.fast.{module}.CHUNK_ROWS", 50)
+    with torch.no_grad():
+        yield
+
+
+def close(ours, stock):
+    torch.testing.assert_close(ours, stock, atol=2e-4, rtol=1e-4)
+
+
+def pixels(size):
+    return torch.randn(1, 3, *size, generator=torch.Generator().manual_seed(0))
+
+
+def test_linear():
+    layer, inputs = torch.nn.Linear(7, 5), torch.randn(2, 3, 7)
+    expected = layer(inputs)
+    close(linear.Packed.of(layer, dtype=torch.float32, activation="gelu")(inputs), torch.nn.functional.gelu(expected))
+    close(linear.use_onednn(layer)(inputs), expected)
+
+
+@pytest.mark.parametrize("size", [(32, 32), (96, 96), (100, 172)])
+@pytest.mark.parametrize("window", [3, 4, 12])
+def test_swin(size, window):
+    backbone = mask2former(backbone_config=swin(window_size=window)).model.pixel_level_module.encoder
+    close(tuple(fast_swin.feature_maps(backbone, pixels(size), torch.float32)), backbone(pixels(size)).feature_maps)
+
+
+@pytest.mark.parametrize("build", [mask2former, one_level])
+@pytest.mark.parametrize("size", [(64, 96), (160, 224)])
+def test_deformable_encoder_and_pixel_decoder(build, size):
+    stage = build().model.pixel_level_module
+    features = stage.encoder(pixels(size)).feature_maps
+    stock = stage.decoder(features)
+    mask_features, levels = pixel_decoder.decode_pixels(stage.decoder, list(map(as_maps, features)), torch.float32)
+    close(as_batch(mask_features), stock.mask_features)
+    close(tuple(map(as_batch, levels)), stock.multi_scale_features)
+
+
+@pytest.mark.parametrize("changes", [{}, {"hidden_dim": 64}])
+def test_query_decoder(changes):
+    model = mask2former(**changes).model
+    seen = model.pixel_level_module(pixels((96, 160)))
+    stock = model.transformer_module(seen.decoder_hidden_states, seen.decoder_last_hidden_state)
+    levels = list(map(as_maps, seen.decoder_hidden_states))
+    queries, masks = decoder.decode_queries(
+        model.transformer_module, as_maps(seen.decoder_last_hidden_state).contiguous(), levels
+    )
+    close(queries, stock.intermediate_hidden_states[-1][:, 0])
+    close(as_batch(masks), stock.masks_queries_logits[-1])
+
+
+def is_fast(segmenter):
+    return isinstance(segmenter.network, fast.FastMask2Former)
+
+
+@pytest.mark.parametrize("backbone", [swin, resnet])
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-5), ("bfloat16", 0.05)])
+def test_from_image_to_map(backbone, precision, tolerance):
+    model = mask2former(backbone_config=backbone())
+    segmenter = AnomalySegmenter(model, precision=precision, device="cpu")
+    assert is_fast(segmenter)
+    stock = AnomalySegmenter(model, fast=False, device="cpu")(photo()).anomaly
+    assert np.abs(segmenter(photo()).anomaly - stock).mean() < tolerance
+
+
+def test_the_switch_hooks_and_other_architectures_turn_it_off(monkeypatch):
+    assert not is_fast(AnomalySegmenter(mask2former(), fast=False))
+    assert not is_fast(AnomalySegmenter(mask2former(pre_norm=True)))
+    hooked, calls = mask2former(), []
+    hooked.model.pixel_level_module.register_forward_hook(lambda *arguments: calls.append(1))
+    AnomalySegmenter(hooked)(photo())
+    assert calls == [1]
+    monkeypatch.setenv("RBA_FAST", "0")
+    assert not is_fast(AnomalySegmenter(mask2former()))
+
+
+def test_on_an_untested_transformers_it_must_agree_with_stock(monkeypatch):
+    monkeypatch.setattr(fast, "TESTED_TRANSFORMERS", "0.")
+    assert is_fast(AnomalySegmenter(mask2former(), device="cpu"))
+    monkeypatch.setattr("transformers.models.swin.modeling_swin.SwinMLP.forward", lambda self, hidden: hidden)
+    assert not is_fast(AnomalySegmenter(mask2former(), device="cpu"))
+
+
+def test_a_cpu_without_bfloat16_says_so_and_runs_float32(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
+    assert AnomalySegmenter(mask2former(), precision="bfloat16", device="cpu").precision == "float32"
+    assert "no fast bfloat16" in caplog.text

@@ -1,0 +1,158 @@
+import json
+import re
+
+import numpy as np
+import pytest
+import torch
+import transformers as hf
+from builders import light, mask2former, photo, save
+from huggingface_hub import ModelCard, constants
+from safetensors.torch import load_file, save_file
+from servers import HubServer
+
+from rba import AnomalySegmenter, RbaError
+
+
+def same_maps(first, second):
+    return np.array_equal(first(photo()).anomaly, second(photo()).anomaly)
+
+
+def test_settings_travel_and_plain_transformers_opens_it(tmp_path):
+    model = mask2former()
+    AnomalySegmenter(model, "energy", threshold=-1.25, max_pixels=5000).save_pretrained(tmp_path)
+    loaded = AnomalySegmenter.from_pretrained(tmp_path)
+    assert (loaded(photo()).scorer, loaded.threshold, loaded.bundle.preprocessing.max_pixels) == ("energy", -1.25, 5000)
+    assert AnomalySegmenter.from_pretrained(tmp_path, scorer="rba").threshold is None
+    plain = hf.AutoModelForUniversalSegmentation.from_pretrained(tmp_path)
+    assert type(plain) is hf.Mask2FormerForUniversalSegmentation
+    torch.testing.assert_close(plain.state_dict(), model.state_dict())
+    assert hf.Mask2FormerImageProcessorPil.from_pretrained(tmp_path).image_mean[0] == 0.485
+
+
+def test_the_card_has_licence_results_and_a_snippet_that_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    segmenter = AnomalySegmenter(light())
+    segmenter.bundle.results = [{"dataset": "Road Anomaly", "scorer": "rba", "metrics": {"ap": 0.5}}]
+    segmenter.bundle.base = {"name": "someone/base", "revision": "abc", "subfolder": None}
+    segmenter.save_pretrained("it's mine", license="mit")
+    card = ModelCard.load("it's mine/README.md")
+    assert (card.data.license, card.data.base_model, card.data.eval_results[0].metric_value) == (
+        "mit",
+        "someone/base",
+        0.5,
+    )
+    save(tmp_path / "street.jpg", photo())
+    exec(re.search(r"```python\n(.*?)```", card.text, re.DOTALL)[1], {})
+    assert (tmp_path / "street-anomalies.png").is_file()
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    (tmp_path / "README.md").write_text("My notes")
+    AnomalySegmenter(light()).save_pretrained(tmp_path)
+    other = AnomalySegmenter(light(seed=1))
+    with pytest.raises(RbaError, match="already holds a model"):
+        other.save_pretrained(tmp_path)
+    other.save_pretrained(tmp_path, overwrite=True)
+    assert same_maps(other, AnomalySegmenter.from_pretrained(tmp_path))
+    assert (tmp_path / "README.md").read_text() == "My notes"
+
+
+def test_newer_damaged_and_incomplete_models_are_refused(tmp_path):
+    AnomalySegmenter(light()).save_pretrained(tmp_path)
+    weights, settings = tmp_path / "model.safetensors", tmp_path / "rba_config.json"
+    save_file({k: v.clone() for k, v in load_file(weights).items() if k != "class_predictor.bias"}, weights)
+    with pytest.raises(RbaError, match=r"class_predictor\.bias"):
+        AnomalySegmenter.from_pretrained(tmp_path)
+    weights.write_bytes(weights.read_bytes()[:5000])
+    with pytest.raises(RbaError, match="damaged"):
+        AnomalySegmenter.from_pretrained(tmp_path)
+    settings.write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(RbaError, match="Upgrade rba"):
+        AnomalySegmenter.from_pretrained(tmp_path)
+
+
+def with_new_heads(source, **hub):
+    base = AnomalySegmenter.from_pretrained(source, **hub)
+    with torch.no_grad():
+        base.model.class_predictor.bias[0] += 1
+    return AnomalySegmenter(base.bundle)
+
+
+def test_heads_alone_load_on_their_base_and_no_other(tmp_path):
+    for seed in (0, 1):
+        AnomalySegmenter(mask2former(seed)).save_pretrained(tmp_path / f"base{seed}")
+    tuned = with_new_heads(tmp_path / "base0")
+    tuned.save_pretrained(tmp_path / "heads", heads_only=True)
+    assert len(load_file(tmp_path / "heads/heads.safetensors")) == 8
+    assert same_maps(tuned, AnomalySegmenter.from_pretrained(tmp_path / "heads"))
+    with pytest.raises(RbaError, match="another base"):
+        AnomalySegmenter.from_pretrained(tmp_path / "heads", base_model=tmp_path / "base1")
+    with torch.no_grad():
+        tuned.model.model.transformer_module.level_embed.weight += 1
+    with pytest.raises(RbaError, match="More than the two heads"):
+        tuned.save_pretrained(tmp_path / "more", heads_only=True)
+
+
+@pytest.fixture
+def hub(monkeypatch, tmp_path):
+    with HubServer() as server:
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        monkeypatch.setattr(
+            constants, "HUGGINGFACE_CO_URL_TEMPLATE", server.url + "/{repo_id}/resolve/{revision}/{filename}"
+        )
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
+        monkeypatch.setattr("huggingface_hub.hf_api.api.endpoint", server.url)
+        monkeypatch.setenv("HF_TOKEN", server.TOKEN)
+        yield server
+
+
+def test_push_and_pull_with_revisions_and_subfolders(hub, tmp_path):
+    first, second = AnomalySegmenter(mask2former(0)), AnomalySegmenter(mask2former(1), "energy")
+    commit = first.push_to_hub("me/model")
+    second.push_to_hub("me/model")
+    first.push_to_hub("me/model", revision="old", subfolder="inner/most")
+    assert same_maps(second, AnomalySegmenter.from_pretrained("me/model", cache_dir=tmp_path / "elsewhere"))
+    assert (tmp_path / "elsewhere/models--me--model").is_dir()
+    pinned = AnomalySegmenter.from_pretrained("me/model", revision=commit)
+    assert same_maps(first, pinned) and pinned.describe()["revision"] == commit
+    assert same_maps(first, AnomalySegmenter.from_pretrained("me/model", revision="old", subfolder="inner/most"))
+
+
+def test_heads_pin_their_bases_revision(hub):
+    AnomalySegmenter(light(0)).push_to_hub("me/base")
+    tuned = with_new_heads("me/base")
+    tuned.push_to_hub("me/tuned")
+    commit = tuned.push_to_hub("me/tuned", heads_only=True)
+    assert sorted(hub.commits[commit]) == ["README.md", "heads.safetensors", "rba_config.json"]
+    AnomalySegmenter(light(1)).push_to_hub("me/base")
+    assert same_maps(tuned, AnomalySegmenter.from_pretrained("me/tuned"))
+
+
+def test_private_models_and_refusals(hub, rba, model_folder):
+    assert rba("push", model_folder, "me/secret", "--private")[0] == 0
+    assert AnomalySegmenter.from_pretrained("me/secret", token=hub.TOKEN).class_names[0] == "sky"
+    for options, message in (({"token": False}, "401"), ({"revision": "nope"}, "no such revision")):
+        with pytest.raises(RbaError, match=message):
+            AnomalySegmenter.from_pretrained("me/secret", cache_dir=model_folder.parent / "empty", **options)
+    with pytest.raises(RbaError, match="404"):
+        AnomalySegmenter.from_pretrained("me/absent")
+    status, _, errors = rba("push", model_folder, "me/other", "--token", "wrong")
+    assert status == 1 and "401" in errors.splitlines()[-1]
+    rba("push", model_folder, "me/public")
+    assert "is public" in rba("push", model_folder, "me/public", "--private")[2]
+
+
+def test_a_dropped_connection_and_then_no_connection(hub, monkeypatch):
+    segmenter = AnomalySegmenter(light())
+    segmenter.push_to_hub("me/model")
+    with pytest.raises(RbaError, match="not cached"):
+        AnomalySegmenter.from_pretrained("me/model", local_files_only=True)
+    hub.drops = 1
+    assert same_maps(segmenter, AnomalySegmenter.from_pretrained("me/model"))
+    assert hub.drops == 0
+    hub.requests.clear()
+    assert same_maps(segmenter, AnomalySegmenter.from_pretrained("me/model", local_files_only=True))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert same_maps(segmenter, AnomalySegmenter.from_pretrained("me/model"))
+    assert not hub.requests
