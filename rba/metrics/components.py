@@ -45,6 +45,8 @@ class ComponentMetrics:
         scores, inlier, anomaly = checked(scores, labels)
         if scores.ndim not in (2, 3):
             raise RbaError(f"Components need maps of H×W or B×H×W, not {scores.shape}.")
+        # Against float16 scores, NumPy would round the threshold to float16.
+        scores = scores.astype(np.promote_types(scores.dtype, np.float32), copy=False)
         for frame in np.ndindex(scores.shape[:-2]):
             self._add_frame(scores[frame] > self.threshold, inlier[frame], anomaly[frame])
 

@@ -1,0 +1,26 @@
+import numpy as np
+import onnxruntime
+import pytest
+from builders import eomt, mask2former, photo
+
+from rba import AnomalySegmenter
+
+
+@pytest.mark.parametrize(("family", "size", "cap"), [("rba-small", (75, 100), 10**6), ("mask2former", (90, 150), 6000)])
+def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
+    model = family
+    if family == "mask2former":
+        mask2former(decoder_layers=3, encoder_layers=1).save_pretrained(model := tmp_path / "model")
+    options = "--model", model, "--height", size[0], "--width", size[1], "--max-pixels", cap
+    assert rba("export", *options, "--out", tmp_path / "a.onnx")[0] == 0
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
+    segmenter = AnomalySegmenter.from_pretrained(model, max_pixels=cap)
+    for image in (photo(0, size), photo(1, size)[::-1].copy()):
+        anomaly, labels = session.run(["anomaly", "labels"], {"image": image})
+        np.testing.assert_allclose(anomaly, segmenter(image).anomaly, atol=1e-3)
+        assert (labels == segmenter(image).labels).mean() > 0.999
+
+
+def test_sliding_windows_are_refused(rba, tmp_path):
+    eomt().save_pretrained(tmp_path)
+    assert "Export at (48, 48)" in rba("export", "--model", tmp_path, "--out", tmp_path / "a.onnx")[2]

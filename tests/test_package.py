@@ -1,0 +1,71 @@
+import ast
+import re
+from pathlib import Path
+
+import pytest
+from builders import photo, python, save
+
+import rba as package
+from rba.cli import COMMANDS
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["scoring", "metrics", "data", "models", "inference", "evaluation", "reports", "scanning", "training", "cli"]
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys, rba.cli as c\n"
+        "for name in ([], *([each] for each in c.COMMANDS)): c.cli.main([*name, '--help'], standalone_mode=False)\n"
+        "assert not {'torch', 'numpy', 'transformers'} & sys.modules.keys()"
+    )
+    assert python("-c", script).stdout.count("Usage:") == 1 + len(COMMANDS)
+
+
+def test_metrics_need_no_torch():
+    python("-c", "import sys, rba; rba.PixelMetrics(); assert 'torch' not in sys.modules")
+
+
+def test_imports_point_up_the_layers():
+    for position, layer in enumerate(LAYERS):
+        for path in (ROOT / "rba" / layer).rglob("*.py"):
+            modules = [
+                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {f"{module}.".split(".")[1] for module in modules if module.startswith("rba")} & {
+                *LAYERS[position + 1 :]
+            }, path
+
+
+def test_every_public_name_has_a_docstring():
+    assert all(getattr(package, name).__doc__ for name in package.__all__)
+
+
+def test_lower_bounds_are_the_tested_versions():
+    pins = set((ROOT / ".ci/constraints.txt").read_text().lower().replace("_", "-").split())
+    declared = (ROOT / "pyproject.toml").read_text().split("[project]")[1].replace("_", "-")
+    assert {f"{name}=={version}" for name, version in re.findall(r'"([\w-]+)>=([\d.]+)"', declared)} <= pins
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("score absent.jpg --out o", "no file or folder absent.jpg"),
+        ("score a.png --out o --model nope", "rba-small"),
+        ("score a.png --out o --scorer nope", "energy"),
+        ("score a.png --out a.png --model MODEL", "is a file"),
+        ("score a.png --out o --model MODEL --region lava", "sky, road, car"),
+        ("score a.png --out o --model .", "no config.json"),
+        ("score a.png", "--out"),
+        ("evaluate absent", "road-anomaly"),
+        ("evaluate .", "images/"),
+        ("finetune --out o", "--data"),
+        ("train --config absent.yaml", "no file"),
+        ("convert a.png --out o", "checkpoint"),
+        ("scroe", "No such command"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, message, rba, model_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(tmp_path / "a.png", photo())
+    status, output, errors = rba(*(model_folder if word == "MODEL" else word for word in arguments.split()))
+    assert status != 0 and output == "" and errors.count("\n") == 1 and message in errors
