@@ -61,7 +61,8 @@ def test_tiny_references(shared, name, form, tmp_path, rba):
     elif form == "zip":
         source = shutil.make_archive(tmp_path / "model", "zip", folder.parent, name)
     elif form == "converted":
-        assert rba("convert", folder, "--out", source := tmp_path / "converted")[0] == 0
+        source = tmp_path / "converted"
+        assert rba("convert", folder, "--out", source)[0] == 0
     for fast in (True, False):
         assert_matches(AnomalySegmenter.from_pretrained(source, fast=fast), np.load(folder / "expected.npz"))
 

@@ -28,7 +28,7 @@ def paste(image: np.ndarray, labels: np.ndarray, rgba: np.ndarray, label: int, t
 
 def paste_photo(image: np.ndarray, labels: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:
     """The paper's mix: one cut-out at its own size, anywhere; one larger than the frame is skipped."""
-    cutout = pool.outliers[rng.integers(len(pool.outliers))]
+    cutout = pool.outliers[int(rng.integers(len(pool.outliers)))]
     rgba = cutout.load()
     room = np.subtract(labels.shape, rgba.shape[:2])
     if room.min() >= 0:

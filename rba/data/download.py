@@ -5,6 +5,7 @@ import logging
 import os
 import time
 import urllib.error
+import urllib.parse
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
@@ -33,7 +34,7 @@ def is_offline() -> bool:
 
 def _open(url: str, headers: dict[str, str] | None = None) -> Any:
     request = urllib.request.Request(
-        urllib.request.quote(url, safe="%/:=&?~#+!$,;'@()*[]"),  # type: ignore[attr-defined]
+        urllib.parse.quote(url, safe="%/:=&?~#+!$,;'@()*[]"),
         headers={"User-Agent": f"rba/{__version__}", **(headers or {})},
     )
     return urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)

@@ -13,6 +13,8 @@ from rba.data.images import resize
 from rba.data.pool import Pool
 from rba.files import digest
 
+Sample = tuple[np.ndarray, np.ndarray]
+
 
 def shuffled(position: int, count: int, *seed: int) -> int:
     """The item at `position` when `count` items are shuffled anew for each pass."""
@@ -38,11 +40,11 @@ class Samples:
     def _frames(self) -> list[tuple[FrameSet, int]]:
         return [(frames, index) for frames in self.sets for index in range(len(frames))]
 
-    def __getitem__(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+    def __getitem__(self, number: int) -> Sample:
         """An image of the crop's size, H×W×3, and its labels, H×W."""
         rng = np.random.default_rng([self.seed, 1, number])
         if self.pool.scenes and rng.random() < self.scene_probability:
-            image, labels = self.pool.scenes[rng.integers(len(self.pool.scenes))]()
+            image, labels = self.pool.scenes[int(rng.integers(len(self.pool.scenes)))]()
         else:
             frames, index = self._frames[shuffled(number, len(self._frames), self.seed, 0)]
             image, labels = frames[index]

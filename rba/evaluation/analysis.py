@@ -85,7 +85,8 @@ def _pixel_level_once(network: Any) -> Iterator[None]:
         yield
         return
     stage = network.get_submodule(stages[0])
-    run, seen = stage.forward, []
+    run = stage.forward
+    seen: list[Any] = []
 
     def once(*args: Any, **kwargs: Any) -> Any:
         if not seen:

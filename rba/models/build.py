@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoBackbone, AutoConfig, Mask2FormerConfig, Mask2FormerForUniversalSegmentation
+from transformers import AutoConfig, Mask2FormerConfig, Mask2FormerForUniversalSegmentation
 
 from rba.errors import RbaError, first_line
+from rba.models.backbones import load_backbone
 from rba.models.bundle import Bundle
 from rba.models.hub import HubOptions, fetch_files, read_processor
 from rba.models.light import LightConfig, LightForUniversalSegmentation
 from rba.models.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
 from rba.models.preprocessing import Preprocessing
-from rba.models.quiet import quiet_transformers
 from rba.registry import Registry
 
 ARCHITECTURES: Registry[tuple[Any, Any]] = Registry("architecture")
@@ -31,15 +31,14 @@ def _default_layers(config: Any, architecture: str) -> list[int]:
     return sorted({max(1, last // 2), max(1, last * 3 // 4), last})
 
 
-def _load_backbone(name: str, layers: Sequence[int], architecture: str, revision: str | None) -> Any:
+def _checked_backbone(name: str, layers: Sequence[int], architecture: str, revision: str | None) -> Any:
     try:
-        with quiet_transformers():
-            config = AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
-            layers = list(layers or _default_layers(config, architecture))
-            backbone = AutoBackbone.from_pretrained(name, revision=revision, out_indices=layers)
+        config = AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
+        config.out_indices = list(layers or _default_layers(config, architecture))
+        backbone = load_backbone(name, config, revision=revision)
         with torch.no_grad():
             widths = [maps.shape[-1] for maps in backbone(torch.zeros(1, 3, 448, 448)).feature_maps]
-    except (ValueError, AttributeError, OSError) as error:
+    except (ValueError, AttributeError, KeyError, OSError) as error:
         raise RbaError(
             f"{name} does not work as a backbone ({first_line(error)}). "
             "Use one that transformers.AutoBackbone loads, such as facebook/dinov2-small."
@@ -62,7 +61,7 @@ def build_model(
     """`width` is that of the decoders; None keeps the architecture's own."""
     config_class, model_class = ARCHITECTURES[architecture]
     folder, revision = fetch_files(backbone_name, HubOptions(), ["config.json", "preprocessor_config.json"])
-    backbone = _load_backbone(backbone_name, backbone_layers, architecture, revision)
+    backbone = _checked_backbone(backbone_name, backbone_layers, architecture, revision)
     options: dict[str, Any] = {
         "backbone_config": backbone.config,
         "num_queries": queries,

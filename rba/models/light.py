@@ -10,6 +10,8 @@ from transformers import initialization as init
 from transformers.configuration_utils import SubConfigSpec
 from transformers.utils import ModelOutput
 
+from rba.models.backbones import load_backbone
+
 
 class LightConfig(PreTrainedConfig):
     """Attributes:
@@ -151,14 +153,14 @@ class LightForUniversalSegmentation(PreTrainedModel):
         ]
         return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1])
 
-    def load_backbone(self, **hub: Any) -> None:
+    def _fill_backbone(self, **hub: Any) -> None:
         """Fetch the weights that `config.backbone_name` names."""
         config = self.config
-        options = {"revision": config.backbone_revision, "out_indices": self.backbone.out_indices, **hub}
+        options = {"revision": config.backbone_revision, **hub}
         try:  # A pinned commit cannot change, so a cached copy needs no network.
-            loaded = AutoBackbone.from_pretrained(config.backbone_name, **options | {"local_files_only": True})
+            loaded = load_backbone(config.backbone_name, config.backbone_config, **options | {"local_files_only": True})
         except OSError:
-            loaded = AutoBackbone.from_pretrained(config.backbone_name, **options)
+            loaded = load_backbone(config.backbone_name, config.backbone_config, **options)
         self.backbone.load_state_dict(loaded.state_dict())
 
     @classmethod
@@ -166,7 +168,7 @@ class LightForUniversalSegmentation(PreTrainedModel):
         loaded = super().from_pretrained(*args, **kwargs)
         model = loaded[0] if isinstance(loaded, tuple) else loaded
         if model.config.backbone_name is not None:
-            model.load_backbone(**{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs})
+            model._fill_backbone(**{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs})
         return loaded
 
     def save_pretrained(self, save_directory: Any, **kwargs: Any) -> None:

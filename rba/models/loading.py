@@ -77,7 +77,7 @@ def read_bundle(model: Any, folder: Path, settings: dict[str, Any]) -> Bundle:
     if not settings:
         return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)))
     try:
-        stored = {k: tuple(v) if isinstance(v, list) else v for k, v in settings["preprocessing"].items()}
+        stored: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in settings["preprocessing"].items()}
         bundle = Bundle(model, Preprocessing(**stored), **{key: settings[key] for key in STORED_FIELDS})
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error

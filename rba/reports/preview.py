@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from rba.data.labels import ORDINARY, OUTLIER, VOID
-from rba.data.samples import Samples
+from rba.data.samples import Sample, Samples
 from rba.errors import RbaError
 from rba.files import atomic_path
 
@@ -32,10 +32,11 @@ def _palette() -> np.ndarray:
     return np.array(palette).astype(np.uint8)
 
 
-def _choose(samples: Samples) -> list[tuple[np.ndarray, np.ndarray]]:
+def _choose(samples: Samples) -> list[Sample]:
     """The run's own first samples, with those that hold outliers in front, since they may be rare."""
     wanted = COLUMNS * ROWS
-    mixed, plain = [], []
+    mixed: list[Sample] = []
+    plain: list[Sample] = []
     for number in range(SAMPLES_TRIED if samples.pool.outliers else wanted):
         sample = samples[number]
         if (sample[1] == OUTLIER).any():

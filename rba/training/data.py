@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from rba.data.class_names import find_class
 from rba.data.frames import FrameSet, is_table
@@ -34,20 +35,21 @@ def make_samples(
 ) -> Samples:
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
     sets = [for_classes(frames, class_names, settings.outlier_value) for frames in sources]
-    sizes, marked = [], False
+    sizes: list[tuple[int, int]] = []
+    marked = False
     for frames in sets:
         logger.info("Training on %s.", frames.describe())
         own_sizes, own_marked = check_frames(frames, settings.workers)
         sizes, marked = sizes + own_sizes, marked or own_marked
     largest = max(size[0] for size in sizes), max(size[1] for size in sizes)
-    common = {
+    common: dict[str, Any] = {
         "crop": _crop(settings.crop, largest, preprocessing),
         "scales": settings.scales,
         "camera_changes": settings.camera_changes,
         "seed": settings.seed,
     }
     if not isinstance(settings, FinetuneSettings) or (settings.outliers is None and marked):
-        return Samples(sets, Pool(), **common)  # type: ignore[arg-type]
+        return Samples(sets, Pool(), **common)
     return Samples(
         sets,
         _pool(settings, class_names, largest),
@@ -55,7 +57,7 @@ def make_samples(
         single_instances=settings.paste == "instances",
         ground=sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None}),
         scene_probability=settings.scene_probability,
-        **common,  # type: ignore[arg-type]
+        **common,
     )
 
 

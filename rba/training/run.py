@@ -136,7 +136,9 @@ def _should_resume(checkpoint: Path, run: dict[str, Any], overwrite: bool) -> bo
 
 
 def _network(bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings) -> Network:
-    model = bundle.model.float().eval()
+    model = bundle.model.eval()
+    if model.dtype != torch.float32:
+        model.float()
     config = model.config
     if settings.matching == "fixed" and getattr(config, "num_queries", 0) < config.num_labels:
         raise RbaError(f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries.")

@@ -60,7 +60,8 @@ class SegmentationLoss(nn.Module):
         present = labels.flatten().bincount(minlength=256)[:ORDINARY].nonzero()[:, 0]
         classes = torch.arange(self.num_classes, device=labels.device) if self.fixed else present
         num_masks = counts.samples * self.num_classes if self.fixed else counts.masks
-        queries, losses = classes, {}
+        queries = classes
+        losses: dict[str, Tensor] = {}
         if len(classes):
             compare = self._compare_dense if self.dense else self._compare_points
             queries, classes, losses = compare(class_logits, mask_logits, labels, classes, num_masks)

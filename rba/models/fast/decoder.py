@@ -20,7 +20,7 @@ def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tens
         product(inputs, weight, bias).unflatten(1, (attention.num_heads, -1)).transpose(0, 1)[None]
         for inputs, weight, bias in zip((queries, keys, values), weights, biases, strict=True)
     ]
-    mixed = scaled_dot_product_attention(*heads, allowed[None, None])[0].transpose(0, 1).flatten(1)
+    mixed = scaled_dot_product_attention(*heads, attn_mask=allowed[None, None])[0].transpose(0, 1).flatten(1)
     return linear(mixed.float(), attention.out_proj.weight, attention.out_proj.bias)
 
 

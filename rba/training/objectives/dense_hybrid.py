@@ -25,7 +25,8 @@ class DenseHybridObjective(Objective):
     def forward(self, votes: Votes, targets: Targets) -> Tensor:
         logits = targets.upsample(votes.logits)
         evidence = logits.logsumexp(1)
-        verdict = targets.upsample(self.head(votes.pixel_features)).log_softmax(1)
+        # On channels-last input that needs no gradient, the backward pass of GroupNorm crashes torch 2.13.
+        verdict = targets.upsample(self.head(votes.pixel_features.contiguous())).log_softmax(1)
         return (
             targets.mean_over_classes(evidence - targets.of_own_class(logits))
             - HEAD_WEIGHT * targets.mean_over_labelled(torch.where(targets.outlier, verdict[:, 1], verdict[:, 0]))

@@ -1,0 +1,21 @@
+"""Pretrained backbones."""
+
+from typing import Any
+
+from transformers import MODEL_FOR_BACKBONE_MAPPING
+
+from rba.errors import RbaError
+from rba.models.hub import hub_errors
+from rba.models.quiet import quiet_transformers
+
+
+def load_backbone(name: str, config: Any, **hub: Any) -> Any:
+    """By its own class, since `AutoBackbone` asks the Hub even about a folder or a cached model."""
+    with hub_errors(name), quiet_transformers():
+        backbone, report = MODEL_FOR_BACKBONE_MAPPING[type(config)].from_pretrained(
+            name, config=config, output_loading_info=True, **hub
+        )
+    # A classifier has no norms for its inner stages, so those start afresh.
+    if missing := [key for key in report["missing_keys"] if "norm" not in key]:
+        raise RbaError(f"The backbone {name} lacks the weights {min(missing)}. Use a whole checkpoint.")
+    return backbone
