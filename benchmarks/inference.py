@@ -108,9 +108,8 @@ def main() -> None:
         _, scores, memory = each[-1]
         difference = f"{np.abs(scores - stock_map).max():.1e}" if name in SAME_WEIGHTS else ""
         speed, rounds = seconds["stock"] / seconds[name], " ".join(f"{run[0]:.1f}" for run in each)
-        print(
-            f"{name:15}{seconds[name]:9.2f}{speed:7.2f}×{memory:9.0f}{memory / stock_memory:7.2f}{difference:>20}  {rounds}"
-        )
+        share = memory / stock_memory
+        print(f"{name:15}{seconds[name]:9.2f}{speed:7.2f}×{memory:9.0f}{share:7.2f}{difference:>20}  {rounds}")
 
 
 if __name__ == "__main__":

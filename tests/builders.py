@@ -1,18 +1,22 @@
 """Tiny models and generated data."""
 
+import io
 import json
 import os
 import socket
 import subprocess
 import sys
+import zipfile
 from types import SimpleNamespace
 
+import av
 import numpy as np
 import torch
 import transformers as hf
 from PIL import Image
 from pycocotools import mask as rle
 
+from rba.models.detectron2.weights import DERIVED, detectron2_name
 from rba.models.light import LightConfig, LightForUniversalSegmentation
 from rba.models.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
 
@@ -220,3 +224,37 @@ def launch_two(*arguments):
     launcher = ("-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", 2)
     address = ("--main_process_ip", "127.0.0.1", "--main_process_port", port)
     return python(*launcher, *address, *arguments, CUDA_VISIBLE_DEVICES="")
+
+
+def as_detectron2(model):
+    parts = {}
+    for name, value in model.state_dict().items():
+        if not DERIVED.search(name):
+            source, third = detectron2_name(name)
+            parts.setdefault(source, {})[third or 0] = value
+    return {name: torch.cat([thirds[n] for n in sorted(thirds)]) for name, thirds in parts.items()}
+
+
+def serialised(tensors):
+    content = io.BytesIO()
+    torch.save({"model": tensors, "iteration": 1}, content)
+    return content.getvalue()
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def write_clip(path, frames=6, rotation=0):
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("libx264", rate=10, options={"crf": "0"})
+        stream.height, stream.width = 64, 96
+        stream.set_display_rotation(rotation)
+        for seed in range(frames):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(photo(seed), format="rgb24")))
+        container.mux(stream.encode())
+    return path

@@ -4,7 +4,9 @@ from pathlib import Path
 import pytest
 import torch
 from builders import FAMILIES, write_anomalies, write_classes, write_coco
+from huggingface_hub import constants
 from hypothesis import settings
+from servers import HubServer
 
 from rba import AnomalySegmenter
 from rba.cli import main
@@ -73,3 +75,17 @@ def anomalies(tmp_path_factory):
 @pytest.fixture(scope="session")
 def coco(tmp_path_factory):
     return write_coco(tmp_path_factory.mktemp("coco"))
+
+
+@pytest.fixture
+def hub(monkeypatch, tmp_path):
+    with HubServer() as server:
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        monkeypatch.setattr(
+            constants, "HUGGINGFACE_CO_URL_TEMPLATE", server.url + "/{repo_id}/resolve/{revision}/{filename}"
+        )
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
+        monkeypatch.setattr("huggingface_hub.hf_api.api.endpoint", server.url)
+        monkeypatch.setenv("HF_TOKEN", server.TOKEN)
+        yield server

@@ -1,44 +1,19 @@
 """detectron2 checkpoints and the paper's released models."""
 
-import io
 import json
 import shutil
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from builders import mask2former, one_level, photo, python, resnet
+from builders import as_detectron2, mask2former, one_level, photo, python, resnet, serialised, zipped
 from servers import FileServer
 
 from rba import AnomalySegmenter, RbaError
-from rba.models.detectron2.weights import DERIVED, detectron2_name
+from rba.models.detectron2.weights import DERIVED
 
 ARCHIVE = "/swin_b_1dl_rba_ood_coco.zip"
-
-
-def as_detectron2(model):
-    parts = {}
-    for name, value in model.state_dict().items():
-        if not DERIVED.search(name):
-            source, third = detectron2_name(name)
-            parts.setdefault(source, {})[third or 0] = value
-    return {name: torch.cat([thirds[n] for n in sorted(thirds)]) for name, thirds in parts.items()}
-
-
-def serialised(tensors):
-    content = io.BytesIO()
-    torch.save({"model": tensors, "iteration": 1}, content)
-    return content.getvalue()
-
-
-def zipped(files):
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return content.getvalue()
 
 
 @pytest.fixture(scope="module")

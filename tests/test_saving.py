@@ -8,7 +8,6 @@ import transformers as hf
 from builders import light, mask2former, photo, save
 from huggingface_hub import ModelCard, constants
 from safetensors.torch import load_file, save_file
-from servers import HubServer
 
 from rba import AnomalySegmenter, RbaError
 
@@ -91,20 +90,6 @@ def test_heads_alone_load_on_their_base_and_no_other(tmp_path):
         tuned.model.model.transformer_module.level_embed.weight += 1
     with pytest.raises(RbaError, match="More than the two heads"):
         tuned.save_pretrained(tmp_path / "more", heads_only=True)
-
-
-@pytest.fixture
-def hub(monkeypatch, tmp_path):
-    with HubServer() as server:
-        monkeypatch.setattr(constants, "ENDPOINT", server.url)
-        monkeypatch.setattr(
-            constants, "HUGGINGFACE_CO_URL_TEMPLATE", server.url + "/{repo_id}/resolve/{revision}/{filename}"
-        )
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
-        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
-        monkeypatch.setattr("huggingface_hub.hf_api.api.endpoint", server.url)
-        monkeypatch.setenv("HF_TOKEN", server.TOKEN)
-        yield server
 
 
 def test_push_and_pull_with_revisions_and_subfolders(hub, tmp_path):

@@ -1,10 +1,9 @@
 import json
 import shutil
 
-import av
 import numpy as np
 import pytest
-from builders import launch_two, photo, save
+from builders import launch_two, photo, save, write_clip
 from PIL import Image
 from pycocotools.coco import COCO
 from servers import FileServer
@@ -27,17 +26,6 @@ def forwards(monkeypatch):
 
 def records(out):
     return {record["name"]: record for record in map(json.loads, (out / "results.jsonl").read_text().splitlines())}
-
-
-def write_clip(path, frames=6, rotation=0):
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream("libx264", rate=10, options={"crf": "0"})
-        stream.height, stream.width = 64, 96
-        stream.set_display_rotation(rotation)
-        for seed in range(frames):
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(photo(seed), format="rgb24")))
-        container.mux(stream.encode())
-    return path
 
 
 def test_same_names_keep_separate_results(score, model_folder, tmp_path):

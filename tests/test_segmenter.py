@@ -11,6 +11,7 @@ from PIL import Image
 
 import rba
 from rba import AnomalySegmenter, RbaError
+from rba.inference.devices import choose_device
 from rba.inference.views import plan_views
 from rba.models.preprocessing import Preprocessing
 
@@ -123,8 +124,6 @@ def test_a_per_pixel_model_is_refused_with_the_reason(tmp_path):
     ("cuda", "mps", "expected"), [(True, True, "cuda"), (False, True, "mps"), (False, False, "cpu")]
 )
 def test_the_device_is_chosen(monkeypatch, cuda, mps, expected):
-    from rba.inference.devices import choose_device
-
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.mps, "is_available", lambda: mps)
     assert choose_device(None).type == expected

@@ -14,7 +14,7 @@ from PIL import Image
 from safetensors.torch import load_file
 
 from rba import AnomalySegmenter, Objective, RbaError, RbAScorer, evaluate
-from rba.data.known import open_known
+from rba.data.known import for_classes, open_known
 from rba.finetune import finetune
 from rba.models.parts import is_within, parts_of
 from rba.train import train
@@ -159,9 +159,8 @@ def test_the_cache_keeps_its_budget_and_never_changes_the_result(precision, sett
 
 
 def test_cached_features_are_the_frozen_stages_own(settings, tmp_path):
-    finetune(**settings)
-    finetune(**settings | {"out": tmp_path / "cached"}, cache_samples=2, gradient_accumulation=1)
-    entry = load_file(next(tmp_path.parent.glob("cache*/features/*/0000001.safetensors")))
+    finetune(**settings, cache_samples=2, cache_dir=tmp_path / "cache")
+    entry = load_file(next(tmp_path.glob("cache/*/0000001.safetensors")))
     segmenter = AnomalySegmenter.from_pretrained(settings["model"])
     expected = segmenter.model.backbone(segmenter.bundle.preprocessing.normalise(entry["image"][None])).feature_maps[1]
     torch.testing.assert_close(entry["features.1"].permute(2, 0, 1).float(), expected[0], atol=0.02, rtol=0.01)
@@ -215,8 +214,6 @@ def test_a_dataset_mixed_with_a_folder_that_marks_its_own_outliers(settings, cla
     labels[40:50, 40:50] = 9
     save(tmp_path / "marked/images/a.png", image)
     save(tmp_path / "marked/masks/a.png", labels)
-    from rba.data.known import for_classes
-
     table = for_classes(open_known(classes), ["sky", "road", "car"]).to_dataset()
     with pytest.raises(RbaError, match="no outliers"):
         finetune(**settings | {"data": table, "outliers": None})

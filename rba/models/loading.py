@@ -77,7 +77,8 @@ def read_bundle(model: Any, folder: Path, settings: dict[str, Any]) -> Bundle:
     if not settings:
         return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)))
     try:
-        stored: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in settings["preprocessing"].items()}
+        listed = settings["preprocessing"].items()
+        stored: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in listed}
         bundle = Bundle(model, Preprocessing(**stored), **{key: settings[key] for key in STORED_FIELDS})
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error

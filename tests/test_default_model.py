@@ -1,0 +1,50 @@
+"""The shipped model on real photos. The full figures are in docs/results.md."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+
+from rba import AnomalySegmenter, evaluate, load_benchmark
+from rba.data.known import open_known
+from rba.evaluation.closed_set import evaluate_classes
+from rba.models.loading import default_model_folder
+from rba.reports.demo_scene import COW_AT, draw_scene
+
+
+@pytest.mark.parametrize(
+    ("folder", "frames", "least"), [("RoadAnomaly_jpg", 8, 0.8), ("dataset_ObstacleTrack", 4, 0.6)]
+)
+def test_it_finds_real_anomalies(shared, folder, frames, least):
+    segmenter = AnomalySegmenter.from_pretrained(max_pixels=896 * 504)
+    chosen = load_benchmark(shared(f"data/{folder}")).spread(frames)
+    assert evaluate(chosen, segmenter, bootstrap_rounds=0).results["rba"]["ap"] > least
+
+
+def test_it_knows_its_classes(shared, default_segmenter):
+    assert evaluate_classes(open_known(shared("data/camvid"), "test").spread(6), default_segmenter)["miou"] > 0.58
+
+
+def test_the_drawn_cow_lights_up_and_the_empty_road_does_not(default_segmenter):
+    (cow,) = default_segmenter(draw_scene()).objects(region="road")
+    np.testing.assert_allclose(cow.box, np.add(COW_AT * 2, (-15, 10, 210, 169)), atol=20)
+    assert default_segmenter(draw_scene(with_cow=False)).objects() == []
+
+
+def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rba-demo.png").write_text("mine")
+    status, output, _ = rba("demo", "--model", model_folder)
+    assert status == 0 and str(tmp_path / "rba-demo-2.png") in output and "rba score" in output
+    assert (tmp_path / "rba-demo.png").read_text() == "mine" and (tmp_path / "rba-demo-2.png").is_file()
+
+
+def test_the_weights_are_small_and_came_from_the_recipe():
+    folder = default_model_folder()
+    assert (folder / "model.safetensors").stat().st_size <= 10**7
+    runs = json.loads((folder / "rba_config.json").read_text())["training"]
+    for run, recipe in zip(runs, ("train.yaml", "finetune.yaml"), strict=True):
+        settings = yaml.safe_load((folder / recipe).read_text())
+        del settings["workers"]
+        assert settings.items() <= run.items()
