@@ -93,7 +93,7 @@ def test_dense_hybrid_and_its_score(votes, targets):
 
 
 def test_acceptance(votes, targets):
-    assert acceptance_loss(votes, targets).item() == pytest.approx(-log(min(1, -RBA[0] / tanh(1)) + 1e-4))
+    assert acceptance_loss(votes, targets).item() == pytest.approx(abs(log(-RBA[0] / tanh(1) + 1e-4)))
 
 
 def test_no_outlier_costs_nothing():

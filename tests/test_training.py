@@ -166,6 +166,14 @@ def test_cached_features_are_the_frozen_stages_own(settings, tmp_path):
     torch.testing.assert_close(entry["features.1"].permute(2, 0, 1).float(), expected[0], atol=0.02, rtol=0.01)
 
 
+def test_the_result_can_be_averaged_with_the_start(settings, anomalies, tmp_path):
+    finetune(**settings)
+    finetune(**settings | {"out": tmp_path / "averaged"}, keep_start=0.25, validation=anomalies)
+    start, end = weights(settings["model"]), weights(settings["out"])
+    expected = {name: 0.25 * start[name] + 0.75 * end[name] for name in start}
+    torch.testing.assert_close(weights(tmp_path / "averaged"), expected)
+
+
 class Unstable(Objective):
     def __init__(self, failures):
         super().__init__()

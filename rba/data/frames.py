@@ -1,5 +1,6 @@
 """A labelled set of frames, wherever it is stored."""
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -114,11 +115,9 @@ class FrameSet:
         return datasets.Dataset.from_dict(columns, features=features)
 
 
-def file_signature(source: object) -> tuple[str, int, int] | None:
-    if not isinstance(source, Path):
-        return None
-    status = source.stat()
-    return source.name, status.st_size, status.st_mtime_ns
+def file_signature(source: object) -> int | None:
+    """By content, so that a run resumes on a copy of its data."""
+    return zlib.crc32(source.read_bytes()) if isinstance(source, Path) else None
 
 
 def pair_by_name(images: Mapping[str, Path], masks: Mapping[str, Path], *, spare_images: bool = False) -> list[Frame]:

@@ -19,10 +19,12 @@ class Cutout:
 
 @dataclass(frozen=True)
 class Pool:
-    """Attributes:
-    outliers: Cut-outs of unknown objects.
-    known: Cut-outs of the model's own classes, pasted so that a seam does not mean "outlier".
-    scenes: Functions that give a whole outdoor photo and its training labels.
+    """What a run can paste.
+
+    Attributes:
+        outliers: Cut-outs of unknown objects.
+        known: Cut-outs of the model's own classes, pasted so that a seam does not mean "outlier".
+        scenes: Functions that give a whole outdoor photo and its training labels.
     """
 
     outliers: Sequence[Cutout] = field(default_factory=list)

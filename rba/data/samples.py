@@ -64,13 +64,15 @@ class Samples:
             image, labels = image[:, ::-1], labels[:, ::-1]
         return image.copy(), labels.copy()
 
+    @cached_property
     def fingerprint(self) -> str:
         """Changes when the stream does."""
         cutouts = [*self.pool.outliers, *self.pool.known]
         return digest(
             [frames.fingerprint() for frames in self.sets],
-            [(file_signature(cutout.source), cutout.label, cutout.category) for cutout in cutouts],
-            [len(self.pool.scenes), self.pool.description],
+            [file_signature(source) for source in dict.fromkeys(cutout.source for cutout in cutouts)],
+            [(cutout.label, cutout.category) for cutout in cutouts],
+            len(self.pool.scenes),
             [self.crop, self.scales, self.paste_probability, self.single_instances, self.ground],
             [self.scene_probability, self.camera_changes, self.seed],
         )

@@ -29,11 +29,13 @@ MODES = {"inlier": (1, 0, 0), "outlier": (0, 0, 0), "boundary": (0.5, 0.5, 0), "
 
 @dataclass(frozen=True)
 class Analysis:
-    """Attributes:
-    specialisation: Q×K: how often each query predicts each class with confidence.
-    iou: For all queries, soft masking and hard masking, each class's IoU; NaN where undefined.
-    modes: For each mode, its `share` of the pixels, its mean largest `logits`, and each scorer's mean
-        `scores`, from 0 for a surely known pixel to 1 for a wholly rejected one.
+    """What the analyses found.
+
+    Attributes:
+        specialisation: Q×K: how often each query predicts each class with confidence.
+        iou: For all queries, soft masking and hard masking, each class's IoU; NaN where undefined.
+        modes: For each mode, its `share` of the pixels, its mean largest `logits`, and each scorer's mean
+            `scores`, from 0 for a surely known pixel to 1 for a wholly rejected one.
     """
 
     class_names: Sequence[str]

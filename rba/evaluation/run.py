@@ -47,11 +47,13 @@ class WorstFrame:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Attributes:
-    results: For each scorer, what `rba evaluate --json` prints.
-    curves: For each scorer, its `PixelMetrics.curve`.
-    worst: For each scorer, the frames with the most wrong pixels.
-    score_ranges: For each scorer, the ends of its colour scale.
+    """What an evaluation found.
+
+    Attributes:
+        results: For each scorer, what `rba evaluate --json` prints.
+        curves: For each scorer, its `PixelMetrics.curve`.
+        worst: For each scorer, the frames with the most wrong pixels.
+        score_ranges: For each scorer, the ends of its colour scale.
     """
 
     results: dict[str, dict[str, Any]] = field(default_factory=dict)

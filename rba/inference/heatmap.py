@@ -53,7 +53,7 @@ def _draw_legend(picture: Image.Image, score_range: tuple[float, float], scorer:
     """In the top left corner, which is usually sky."""
     unit = max(10, min(picture.size) // 45)
     font = ImageFont.load_default(unit)
-    left, right = unit, max(14 * unit, unit + round(font.getlength(scorer)))
+    left, right = unit, max(15 * unit, unit + round(font.getlength(scorer)))
     draw = ImageDraw.Draw(picture, "RGBA")
     draw.rounded_rectangle((unit // 2, unit // 2, right + unit // 2, 4.5 * unit), unit // 3, (20, 20, 24, 215))
     draw.text((left, 0.75 * unit), scorer, "white", font)

@@ -17,19 +17,21 @@ SCORERS_FILE = "scorers.safetensors"
 
 @dataclass
 class Bundle:
-    """Attributes:
-    name: Where the model was loaded from, if anywhere.
-    revision: The commit that it was loaded at.
-    scorer: The name of its default scorer.
-    thresholds: For each calibrated scorer, the score above which a pixel counts as unknown.
-    scorer_states: For each scorer that learns something, what it learned.
-    base: The `origin` of the model that training started from.
-    training: The settings of each run that made the model, oldest first.
-    results: Measured figures: a `dataset`, a `scorer` and its `metrics` each.
-    license: The licence's Hub identifier, as the user states it.
-    subfolder: Its folder within the repository `name`.
-    heads_only: Whether it was stored as heads alone.
-    card: A model card that someone wrote for it, which saving keeps.
+    """A model, its preprocessing, and what is known about it.
+
+    Attributes:
+        name: Where the model was loaded from, if anywhere.
+        revision: The commit that it was loaded at.
+        scorer: The name of its default scorer.
+        thresholds: For each calibrated scorer, the score above which a pixel counts as unknown.
+        scorer_states: For each scorer that learns something, what it learned.
+        base: The `origin` of the model that training started from.
+        training: The settings of each run that made the model, oldest first.
+        results: Measured figures: a `dataset`, a `scorer` and its `metrics` each.
+        license: The licence's Hub identifier, as the user states it.
+        subfolder: Its folder within the repository `name`.
+        heads_only: Whether it was stored as heads alone.
+        card: A model card that someone wrote for it, which saving keeps.
     """
 
     model: Any

@@ -8,7 +8,6 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from rba.errors import RbaError
-from rba.files import digest
 from rba.models.parts import fingerprint, is_within, parts_of
 
 
@@ -22,10 +21,9 @@ def head_tensors(model: Any) -> dict[str, Tensor]:
 
 
 def body_fingerprint(model: Any) -> str:
-    """Identifies all parameters but the heads', whatever their names and order."""
+    """Identifies all parameters but the heads'."""
     heads = parts_of(model).heads
-    body = [(name, value) for name, value in model.named_parameters() if not is_within(name, heads)]
-    return digest(sorted(fingerprint({name: value}) for name, value in body))
+    return fingerprint({name: value for name, value in model.named_parameters() if not is_within(name, heads)})
 
 
 @torch.no_grad()

@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from huggingface_hub import HfApi, errors, hf_hub_download
+from huggingface_hub import _CACHED_NO_EXIST, HfApi, constants, errors, hf_hub_download, try_to_load_from_cache
 
 from rba.errors import MissingFileError, RbaError, first_line
-from rba.files import PathLike, read_json
+from rba.files import read_json
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class HubOptions:
     revision: str | None = None
     subfolder: str | None = None
     token: str | bool | None = None
-    cache_dir: PathLike | None = None
+    cache_dir: Any = None
     local_files_only: bool = False
 
     @property
@@ -71,18 +71,25 @@ def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path,
     if Path(name).is_dir():
         return Path(name, hub.subfolder or ""), None
     folder, commit = None, None
+    offline = hub.local_files_only or constants.is_offline_mode()
     with hub_errors(name):
         for file in files:
+            revision = commit or hub.revision
+            cached = try_to_load_from_cache(
+                name, str(PurePosixPath(hub.subfolder or "", file)), hub.cache_dir, revision
+            )
+            if commit and cached is _CACHED_NO_EXIST:
+                continue
             try:
-                path = hf_hub_download(
-                    name, file, revision=commit or hub.revision, subfolder=hub.subfolder, **hub.access
-                )
-            except errors.EntryNotFoundError as error:
-                if folder is None and file == files[-1] and isinstance(error, errors.LocalEntryNotFoundError):
+                path = Path(hf_hub_download(name, file, revision=revision, subfolder=hub.subfolder, **hub.access))
+            except errors.RemoteEntryNotFoundError:
+                continue
+            except errors.LocalEntryNotFoundError:
+                # Online, this is a failed request: going on without the file could load the wrong settings.
+                if (not offline and cached is not _CACHED_NO_EXIST) or (folder is None and file == files[-1]):
                     raise
                 continue
-            folder = Path(path).parent
-            commit = Path(path).parents[len(Path(hub.subfolder or "").parts)].name
+            folder, commit = path.parent, path.parents[len(Path(hub.subfolder or "").parts)].name
     if folder is None:
         raise MissingFileError(f"{name} holds no {files[0]}. Check the name, revision and subfolder.")
     return folder, commit

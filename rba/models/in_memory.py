@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -14,6 +15,13 @@ from rba.models.parts import FAMILIES, not_a_mask_classifier
 from rba.models.preprocessing import Preprocessing
 
 MASK_CLASSIFIERS = ("ForUniversalSegmentation", "MaskFormerForInstanceSegmentation")
+
+
+def _origin(name: str) -> Path | None:
+    for local_files_only in (False, True) if name else ():
+        with suppress(MissingFileError):
+            return fetch_files(name, HubOptions(local_files_only=local_files_only), SMALL_FILES)[0]
+    return None
 
 
 def bundle_in_memory(model: Any, processor: Any = None) -> Bundle:
@@ -29,12 +37,9 @@ def bundle_in_memory(model: Any, processor: Any = None) -> Bundle:
     if known and not any(kind.endswith(MASK_CLASSIFIERS) for kind in kinds):
         raise not_a_mask_classifier(kinds[0])
     bundle = Bundle(model, Preprocessing.for_model(config))
-    if config.name_or_path:
-        with suppress(MissingFileError):
-            folder, _ = fetch_files(config.name_or_path, HubOptions(), SMALL_FILES)
-            # Its weights may have changed since, so it makes no claims about them.
-            saved = read_bundle(model, folder, read_settings(folder, config.name_or_path))
-            bundle = replace(saved, results=[], card=None)
+    if folder := _origin(config.name_or_path):
+        # Its weights may have changed since, so it makes no claims about them.
+        bundle = replace(read_bundle(model, folder, read_settings(folder, config.name_or_path)), results=[], card=None)
     if processor is not None:
         given = Preprocessing.for_model(config, getattr(processor, "image_processor", processor).to_dict())
         bundle.preprocessing = replace(bundle.preprocessing, mean=given.mean, std=given.std)

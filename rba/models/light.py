@@ -14,9 +14,11 @@ from rba.models.backbones import load_backbone
 
 
 class LightConfig(PreTrainedConfig):
-    """Attributes:
-    backbone_name: Where the frozen backbone's weights come from. None stores them with the model.
-    feature_dropout: The share of the backbone's channels that training hides from the head.
+    """The sizes of a light mask classifier.
+
+    Attributes:
+        backbone_name: Where the frozen backbone's weights come from. None stores them with the model.
+        feature_dropout: The share of the backbone's channels that training hides from the head.
     """
 
     model_type = "rba_light"

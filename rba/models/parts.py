@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rba.errors import RbaError
+from rba.files import digest
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,6 @@ def is_within(name: str, paths: Iterable[str]) -> bool:
 
 
 def fingerprint(tensors: Mapping[str, Tensor]) -> str:
-    """A hash of the values in order. Names stay out, since `transformers` changes them between versions."""
-    hashed = hashlib.sha256()
-    for tensor in tensors.values():
-        hashed.update(tensor.detach().to("cpu", torch.float32).contiguous().numpy().data)
-    return hashed.hexdigest()[:16]
+    """A hash of the values alone. `transformers` changes their names and order between versions."""
+    arrays = (tensor.detach().to("cpu", torch.float32).contiguous().numpy() for tensor in tensors.values())
+    return digest(sorted(hashlib.sha256(array.data).hexdigest() for array in arrays))

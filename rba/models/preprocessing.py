@@ -19,14 +19,16 @@ SEMANTIC_TASK = (49406, 518, 10549, 533, 29119, 1550, 49407)
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Attributes:
-    mean: Subtracted from RGB values on a scale of 0 to 1.
-    std: Then divided by.
-    size_multiple: The input's sides are multiples of this.
-    pad: Reach that multiple with zeros at the bottom and right; otherwise by resizing.
-    max_pixels: A larger image is scaled down to this area.
-    min_pixels: A smaller image is scaled up towards this area, by at most a factor of 2.
-    window: (H, W) of a model that takes one size only. It slides over the image.
+    """The normalisation and the sizes that a model takes.
+
+    Attributes:
+        mean: Subtracted from RGB values on a scale of 0 to 1.
+        std: Then divided by.
+        size_multiple: The input's sides are multiples of this.
+        pad: Reach that multiple with zeros at the bottom and right; otherwise by resizing.
+        max_pixels: A larger image is scaled down to this area.
+        min_pixels: A smaller image is scaled up towards this area, by at most a factor of 2.
+        window: (H, W) of a model that takes one size only. It slides over the image.
     """
 
     mean: tuple[float, ...] = IMAGENET_MEAN

@@ -59,7 +59,7 @@ class Batches:
 
         settings = self.settings
         frozen = fingerprint(stage.state_dict()), getattr(model.config.backbone_config, "out_indices", None)
-        inputs = self.preprocessing.mean, self.preprocessing.std, self.samples.fingerprint()
+        inputs = self.preprocessing.mean, self.preprocessing.std, self.samples.fingerprint
         key = digest(CACHE_VERSION, frozen, inputs, self.accelerator.mixed_precision)
         folder = Path(settings.cache_dir or cache_root() / "features") / key
         cache = FeatureCache(folder, settings.cache_gb * 1e9, run_stage, torch.from_numpy(self.samples[0][0]))

@@ -19,11 +19,13 @@ CHECKPOINT_FILE = "checkpoint.safetensors"
 
 @dataclass
 class Progress:
-    """Attributes:
-    step: Steps done.
-    skipped: How many of the latest steps in a row were discarded as non-finite.
-    best: The best validation so far: its `step`, `score` and `result`.
-    best_weights: The trainable weights at that step.
+    """How far a run has come.
+
+    Attributes:
+        step: Steps done.
+        skipped: How many of the latest steps in a row were discarded as non-finite.
+        best: The best validation so far: its `step`, `score` and `result`.
+        best_weights: The trainable weights at that step.
     """
 
     step: int = 0
@@ -71,6 +73,8 @@ def load_checkpoint(path: Path, weights: dict[str, Tensor], optimizer: Any, scal
     progress = Progress(**header["progress"])
     for key, value in load_file(path).items():
         kind, name = key.split("/", 1)
+        if name not in weights:
+            raise RbaError(f"{path} holds {name}, which this run does not train. Resume with the same transformers.")
         if kind == "weights":
             weights[name].copy_(value)
         elif kind == "best":

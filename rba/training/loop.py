@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from rba.errors import RbaError
@@ -29,13 +30,15 @@ class Trainer:
         optimizer = torch.optim.AdamW(parameter_groups(network, settings.learning_rate, settings.weight_decay))
         self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
         self.weights = network.trainable()
+        averaged = [name for name in self.weights if settings.keep_start and name.startswith("model.")]
+        self.start = {name: self.weights[name].detach().clone() for name in averaged}
 
     def step(self, number: int, passes: list[Pass]) -> dict[str, float] | None:
         """Take one step and return its losses, or None if its gradient was not finite."""
         accelerator, settings = self.accelerator, self.settings
         own = torch.tensor([Counts.of(part.labels) for part in passes], dtype=torch.float64).sum(0).long()
         counts = Counts(*accelerator.reduce(own.to(accelerator.device), "sum").tolist())
-        totals: dict[str, torch.Tensor] = {}
+        totals: dict[str, Tensor] = {}
         for part in passes:
             with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
                 losses = self.wrapped(part.pixel_values, Targets(part.labels, counts), part.seeds, part.features)
@@ -77,10 +80,23 @@ class Trainer:
                     self._validate(validate, progress)
                 if accelerator.is_main_process and (last or progress.step % settings.checkpoint_every == 0):
                     save_checkpoint(checkpoint, run, progress, *state)
-        with torch.no_grad():
-            for name, value in progress.best_weights.items():
-                self.weights[name].copy_(value)
+        self._load(progress.best_weights or self._result())
         return progress
+
+    def _copy(self) -> dict[str, Tensor]:
+        return {name: value.detach().to("cpu", copy=True) for name, value in self.weights.items()}
+
+    def _result(self) -> dict[str, Tensor]:
+        """The weights that stopping now would give."""
+        result = self._copy()
+        for name, start in self.start.items():
+            result[name].lerp_(start.cpu(), self.settings.keep_start)
+        return result
+
+    @torch.no_grad()
+    def _load(self, weights: dict[str, Tensor]) -> None:
+        for name, value in weights.items():
+            self.weights[name].copy_(value)
 
     def _note(self, losses: dict[str, float] | None, progress: Progress, bar: tqdm) -> None:
         progress.skipped = 0 if losses else progress.skipped + 1
@@ -98,10 +114,13 @@ class Trainer:
         bar.update()
 
     def _validate(self, validate: Validator, progress: Progress) -> None:
+        training, candidate = self._copy(), self._result()
+        self._load(candidate)
         score, result = validate()
+        self._load(training)
         figures = result["metrics"]
         logger.info("Step %d: %s", progress.step, ", ".join(f"{k} {100 * v:.2f}" for k, v in figures.items()))
         self.accelerator.log({f"validation/{name}": value for name, value in figures.items()}, progress.step)
         if progress.best is None or score > progress.best["score"]:
             progress.best = {"step": progress.step, "score": score, "result": result}
-            progress.best_weights = {name: value.detach().to("cpu", copy=True) for name, value in self.weights.items()}
+            progress.best_weights = candidate

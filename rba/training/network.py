@@ -21,9 +21,13 @@ SURE_VOTE = math.tanh(1)
 
 
 def acceptance_loss(votes: Votes, targets: Targets) -> Tensor:
-    """−log of how far each inlier's RbA gets towards that of one sure vote, whichever class casts it."""
-    accepted = (-RbAScorer().score(votes) / SURE_VOTE).clamp(max=1)
-    return targets.mean_over_inliers(targets.upsample(-(accepted + 1e-4).log()))
+    """|log| of each inlier's RbA over that of one sure vote, whichever classes cast it.
+
+    Too many votes cost as well. Otherwise unfamiliar things collect a weak vote from many classes,
+    and rank as more ordinary than the road.
+    """
+    accepted = -RbAScorer().score(votes) / SURE_VOTE
+    return targets.mean_over_inliers(targets.upsample((accepted + 1e-4).log().abs()))
 
 
 def predictions(model: Any, pixel_values: Tensor) -> list[Any]:

@@ -100,7 +100,7 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
 
 
 def _start(settings: RunSettings) -> Any:
-    SCOPES[settings.scope]
+    SCOPES[settings.scope]  # Report a typo before the model and the data load.
     if settings.preview is not None:
         refuse_overwrite(settings.preview, settings.overwrite)
     elif not Path(str(settings.out), CHECKPOINT_FILE).is_file():
@@ -171,7 +171,7 @@ def _fit(
         return None
     out = Path(str(settings.out))
     run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
-    run |= {"data": samples.fingerprint(), "model": fingerprint(bundle.model.state_dict())}
+    run |= {"data": samples.fingerprint, "model": fingerprint(bundle.model.state_dict())}
     resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
     network = _network(bundle, samples, objective, settings)
     # What was measured or fitted on the old weights no longer holds.

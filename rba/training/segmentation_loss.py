@@ -35,9 +35,11 @@ def label_shares(labels: Tensor, size: Sequence[int], num_classes: int) -> tuple
 
 
 class SegmentationLoss(nn.Module):
-    """Args:
-    dense: Compare whole masks on the model's grid and ignore void, instead of sampling points.
-    fixed: Query k stands for class k in every image, with an empty mask where the class is absent.
+    """The closed-set losses.
+
+    Args:
+        dense: Compare whole masks on the model's grid and ignore void, instead of sampling points.
+        fixed: Query k stands for class k in every image, with an empty mask where the class is absent.
     """
 
     def __init__(self, num_classes: int, *, dense: bool = False, fixed: bool = False, points: int = 12544) -> None:

@@ -46,7 +46,10 @@ class RunSettings:
     matching: str = option(
         "hungarian", "fixed gives class k to query k in every image.", choices=("hungarian", "fixed")
     )
-    inlier_weight: float = option(0.0, "Weight of a loss that makes some class accept each inlier.", least=0)
+    inlier_weight: float = option(0.0, "Weight of a loss that gives each inlier one vote in total.", least=0)
+    keep_start: float = option(
+        0.0, "Average the result with the starting weights, which get this share.", least=0, most=1
+    )
     seed: int = option(0, "Fixes the run.", least=0)
 
     crop: tuple[int, int] = option((512, 1024), "Height and width of a sample, at most the frames' own.", least=1)

@@ -1,0 +1,9 @@
+batch_size: 2
+checkpoint_every: 2
+data: data
+learning_rate: 0.01
+mask_loss: dense
+model: model
+out: run
+steps: 3
+workers: 1
