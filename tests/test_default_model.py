@@ -44,7 +44,7 @@ def test_the_weights_are_small_and_came_from_the_recipe():
     folder = default_model_folder()
     assert (folder / "model.safetensors").stat().st_size <= 10**7
     runs = json.loads((folder / "rba_config.json").read_text())["training"]
-    for run, recipe in zip(runs, ("train.yaml", "finetune.yaml"), strict=True):
+    for run, recipe in zip(runs, ("train.yaml", "heads.yaml", "decoders.yaml"), strict=True):
         settings = yaml.safe_load((folder / recipe).read_text())
         del settings["workers"]
         assert settings.items() <= run.items()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from builders import as_detectron2, dinov2, mask2former, one_level, photo, save, serialised, write_clip, zipped
+from builders import as_detectron2, dinov2, mask2former, one_level, photo, resnet, save, serialised, write_clip, zipped
 from nbclient import NotebookClient
 from servers import FileServer
 from transformers import Dinov2Model
@@ -36,7 +36,7 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
         save(tmp_path / f"coco/train2017/{number}.jpg", photo(size=(480, 480)))
     save(tmp_path / "street.jpg", photo())
     write_clip(tmp_path / "drive.mp4")
-    mask2former(decoder_layers=2, encoder_layers=1).save_pretrained(tmp_path / "my-model")
+    mask2former(backbone_config=resnet(), decoder_layers=2, encoder_layers=1).save_pretrained(tmp_path / "my-model")
     Dinov2Model(dinov2()).save_pretrained(tmp_path / "tiny")
     (tmp_path / "checkpoint").mkdir()
     (tmp_path / "checkpoint/model_final.pth").write_bytes(serialised(as_detectron2(one_level())))

@@ -1,7 +1,7 @@
 import numpy as np
 import onnxruntime
 import pytest
-from builders import eomt, mask2former, photo
+from builders import eomt, mask2former, photo, swin
 
 from rba import AnomalySegmenter
 
@@ -10,7 +10,9 @@ from rba import AnomalySegmenter
 def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
     model = family
     if family == "mask2former":
-        mask2former(decoder_layers=3, encoder_layers=1).save_pretrained(model := tmp_path / "model")
+        mask2former(backbone_config=swin(depths=[2, 1, 1, 1]), decoder_layers=2, encoder_layers=1).save_pretrained(
+            model := tmp_path / "model"
+        )
     options = "--model", model, "--height", size[0], "--width", size[1], "--max-pixels", cap
     assert rba("export", *options, "--out", tmp_path / "a.onnx")[0] == 0
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])

@@ -1,4 +1,4 @@
-# Stage 1 of rba-small: the known classes. See README.md for the commands.
+# Stage 1 of rba-small: the known classes. README.md has the commands.
 split: [train, val]
 backbone: facebook/dinov2-small
 backbone_layers: [6, 9, 12]

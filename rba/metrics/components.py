@@ -34,8 +34,8 @@ class ComponentMetrics:
     def __init__(self, threshold: float, track: str = "obstacle") -> None:
         if track not in TRACKS:
             raise RbaError(f"Unknown track {track!r}. Choose one of: {', '.join(TRACKS)}.")
-        if math.isnan(threshold):
-            raise RbaError("The threshold is NaN. Use the best_f1_threshold of PixelMetrics.")
+        if threshold is None or math.isnan(threshold):
+            raise RbaError(f"The threshold is {threshold}. Use the best_f1_threshold of PixelMetrics.")
         self.threshold, self.track = float(threshold), track
         self._sious: list[float] = []
         self._ppvs: list[float] = []

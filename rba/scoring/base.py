@@ -43,8 +43,15 @@ class Scorer:
             B×H×W on the input's device, in `float32` (`float64` for `float64` logits).
         """
         votes = Votes.from_outputs(outputs, size, padded_size)
-        parts = votes.strips() if self.pointwise else [votes]
-        return torch.cat([self.score(part) for part in parts], dim=1)
+        if not self.pointwise:
+            return self.score(votes)
+        if torch.is_grad_enabled() and (votes.mask_logits.requires_grad or votes.class_probs.requires_grad):
+            return torch.cat([self.score(strip) for strip in votes.strips()], dim=1)
+        # Filling one tensor lets each strip reuse the memory of the last.
+        scores = votes.class_probs.new_empty(len(votes.class_probs), *votes.size)
+        for strip in votes.strips():
+            scores[:, strip.rows] = self.score(strip)
+        return scores
 
     def score_range(self, num_classes: int) -> tuple[float, float]:
         """The ends of the colour scale: the scores of a surely known and of a wholly rejected pixel."""

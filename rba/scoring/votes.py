@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv2d
 
 from rba.errors import RbaError
 from rba.scoring.resample import Resampler
@@ -74,7 +75,7 @@ class Votes:
     @cached_property
     def masks(self) -> Tensor:
         """M, B×Q×H×W: the sigmoid of the upsampled mask logits."""
-        return self.resample(self.mask_logits).sigmoid()
+        return self.resample(self.mask_logits).sigmoid_()
 
     @cached_property
     def logits(self) -> Tensor:
@@ -95,6 +96,9 @@ class Votes:
         """Σ_q weights_qc·M_q, from B×Q×C to B×C×H×W."""
         device = self.masks.device.type
         with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
+            if len(weights) == 1 and weights.is_cpu and not self.masks.is_contiguous():
+                # Channels last, this is three times as fast as a product.
+                return conv2d(self.masks, weights[0].T[..., None, None])
             return (weights.transpose(1, 2) @ self.masks.flatten(2)).unflatten(2, self.size)
 
     def resample(self, maps: Tensor) -> Tensor:
@@ -111,9 +115,9 @@ class Votes:
 
     def strips(self) -> Iterator["Votes"]:
         """The same votes in bands of rows, so that Q×H×W values never exist at once."""
-        height = self._strip_height
-        for top in range(self.rows.start, self.rows.stop, height):
-            yield replace(self, rows=slice(top, min(top + height, self.rows.stop)))
+        whole = replace(self, mask_logits=self.mask_logits.contiguous(memory_format=torch.channels_last))
+        for rows in self.resampler.bands(self.rows, self._strip_height):
+            yield replace(whole, rows=rows)
 
     def without_idle_queries(self, tolerance: float) -> "Votes":
         """Drop the queries that say "no object". Σ_k L_k moves by at most `tolerance` at any pixel."""
