@@ -10,9 +10,8 @@ from rba import AnomalySegmenter
 def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
     model = family
     if family == "mask2former":
-        mask2former(backbone_config=swin(depths=[2, 1, 1, 1]), decoder_layers=2, encoder_layers=1).save_pretrained(
-            model := tmp_path / "model"
-        )
+        model = tmp_path / "model"
+        mask2former(backbone_config=swin(depths=[2, 1, 1, 1]), decoder_layers=2).save_pretrained(model)
     options = "--model", model, "--height", size[0], "--width", size[1], "--max-pixels", cap
     assert rba("export", *options, "--out", tmp_path / "a.onnx")[0] == 0
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])

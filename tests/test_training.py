@@ -19,6 +19,7 @@ from rba.finetune import finetune
 from rba.models.parts import is_within, parts_of
 from rba.train import train
 from rba.training.checkpoints import read_header
+from rba.training.feature_cache import FeatureCache
 from rba.training.objectives import OBJECTIVES
 from rba.training.settings import FinetuneSettings
 
@@ -172,6 +173,13 @@ def test_the_result_can_be_averaged_with_the_start(settings, anomalies, tmp_path
     start, end = weights(settings["model"]), weights(settings["out"])
     expected = {name: 0.25 * start[name] + 0.75 * end[name] for name in start}
     torch.testing.assert_close(weights(tmp_path / "averaged"), expected)
+
+
+def test_each_cached_sample_is_computed_once(settings, monkeypatch):
+    calls, compute = [], FeatureCache.compute
+    monkeypatch.setattr(FeatureCache, "compute", lambda *arguments: calls.append(1) or compute(*arguments))
+    finetune(**settings | {"steps": 4}, cache_samples=2)
+    assert len(calls) == 1 + 2  # One more measures an entry's size.
 
 
 class Unstable(Objective):

@@ -53,6 +53,8 @@ class FeatureCache:
         """`entry` with its features, stored if they were missing and there is room."""
         if "features.0" in entry:
             return entry
+        if stored := self.read(number):  # It was written after this sample was read ahead.
+            return stored
         entry = self.compute(entry)
         if number < self.capacity:
             with atomic_path(self._path(number)) as scratch:
