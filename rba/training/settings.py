@@ -14,6 +14,17 @@ from rba.errors import RbaError, first_line
 from rba.files import PathLike, read_text
 
 
+def read_settings(file: PathLike) -> dict[Any, Any]:
+    try:
+        stored = yaml.safe_load(read_text(file).expandtabs(2)) or {}
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        raise RbaError(f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it.") from error
+    if not isinstance(stored, dict):
+        raise RbaError(f"{file} must hold lines such as 'steps: 2000'.")
+    return stored
+
+
 def option(default: Any, help: str, *, least: float | None = None, most: float | None = None, choices: Any = ()) -> Any:
     return field(default=default, metadata={"help": help, "least": least, "most": most, "choices": choices})
 
@@ -86,13 +97,7 @@ class RunSettings:
     @classmethod
     def load(cls, file: PathLike | None = None, **overrides: Any) -> Self:
         """Settings from a YAML or JSON file, with `overrides` on top."""
-        try:
-            stored = (yaml.safe_load(read_text(file).expandtabs(2)) if file else None) or {}
-        except yaml.YAMLError as error:
-            line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-            raise RbaError(f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it.") from error
-        if not isinstance(stored, dict):
-            raise RbaError(f"{file} must hold lines such as 'steps: 2000'.")
+        stored = read_settings(file) if file else {}
         values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
         names = [each.name for each in fields(cls)]
         for key in sorted(values.keys() - names):

@@ -1,0 +1,1 @@
+"""The paper's comparisons, rerun. docs/experiments.md has the command and the findings."""
