@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from builders import CLASSES, photo, save, scene
+from builders import CLASSES, photo, save, scene, write_coco
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -47,6 +47,7 @@ def test_every_layout_gives_the_models_own_ids(image, mask, values, tmp_path):
         (lambda root: save(root / "masks/a.png", np.full((2, 3), 9, np.uint8)), r"a\.png .*\[9\].* 0 to 2"),
         (lambda root: save(root / "masks/a.png", IMAGE), r"a\.png is in colour"),
         (lambda root: (root / "images/a.png").write_text("text"), r"a\.png is not an image"),
+        (lambda root: (root / "classes.txt").write_text("\n"), r"classes\.txt is empty"),
     ],
 )
 def test_bad_data_names_the_file(spoil, message, tmp_path):
@@ -77,6 +78,23 @@ def test_known_categories_are_left_out_unless_kept(coco):
     assert set(np.unique(single.scenes[0]()[1])) == {ORDINARY, OUTLIER, 255}
     with pytest.raises(RbaError, match=r"no outliers.*--min-outlier-side"):
         open_outliers(coco, CLASSES)
+
+
+@pytest.mark.parametrize(
+    ("good", "bad", "message"),
+    [
+        *(("[[6, 4,", f"[[{corner}, 4,", r"cow in .*0\.jpg") for corner in ("NaN", "null", "1e12", '"n/a"')),
+        ('"size": [48, 48]', '"size": [48, 9]', r"dog in .*1\.jpg"),
+        ('"name": "cow"', '"name": null', "wrong kind"),
+        ('"area": 1296', '"area": "large"', "wrong kind"),
+        ('"height": 48', '"height": null', "wrong kind"),
+    ],
+)
+def test_broken_coco_values_are_named(good, bad, message, tmp_path):
+    annotations = write_coco(tmp_path) / "annotations/instances_train2017.json"
+    annotations.write_text(annotations.read_text().replace(good, bad, 1))
+    with pytest.raises(RbaError, match=message):
+        [cutout.load() for cutout in open_outliers(tmp_path, CLASSES, min_side=0).outliers]
 
 
 def test_rendered_masks_and_cut_outs(tmp_path):

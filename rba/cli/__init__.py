@@ -1,5 +1,6 @@
 """The `rba` command. Each command imports its heavy parts when it runs, so that help is instant."""
 
+import io
 import logging
 import os
 import sys
@@ -51,6 +52,8 @@ class _OneLine(logging.Handler):
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Redirected on Windows, it cannot spell every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("rba")
     logger.handlers = [_OneLine()]
     logger.setLevel(logging.INFO)

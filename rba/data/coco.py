@@ -17,7 +17,7 @@ from rba.data.discovery import first_folder
 from rba.data.images import load_image
 from rba.data.labels import ORDINARY, OUTLIER, VOID
 from rba.data.pool import Cutout, Pool, cut_out
-from rba.errors import MissingFileError, RbaError
+from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import read_json
 
 # What the paper leaves out; it stands in for the classes of a model without label names.
@@ -34,27 +34,38 @@ class Instance:
     category: str
     group: str
     label: int
-    annotation: dict[str, Any]
+    segmentation: Any
+    area: float
+    box_area: float
+    is_crowd: bool
 
-    def mask(self, size: tuple[int, ...]) -> np.ndarray:
-        shape = self.annotation["segmentation"]
+    @classmethod
+    def of(cls, annotation: dict[str, Any], category: dict[str, Any], label: int) -> "Instance":
+        _, _, width, height = map(float, annotation.get("bbox") or (0, 0, 0, 0))
+        area, is_crowd = float(annotation.get("area", np.inf)), bool(int(annotation.get("iscrowd") or 0))
+        group = category.get("supercategory", "")
+        return cls(category["name"], group, label, annotation["segmentation"], area, width * height, is_crowd)
+
+    def mask(self, size: tuple[int, int]) -> np.ndarray:
+        shape = self.segmentation
         if isinstance(shape, list):
-            polygons = [polygon for polygon in shape if len(polygon) >= 6]
+            polygons = [np.array(polygon, float) for polygon in shape if len(polygon) >= 6]
             if not polygons:
                 return np.zeros(size, bool)
-            shape = rle.merge(rle.frPyObjects(polygons, *size))
+            # pycocotools walks along each edge, and never returns from one that ends at NaN.
+            if not all((np.abs(polygon) <= 10 * max(size)).all() for polygon in polygons):
+                raise ValueError("a corner is missing, or lies far outside the photo")
+            shape = rle.merge(rle.frPyObjects([polygon.tolist() for polygon in polygons], *size))
+        elif tuple(shape["size"]) != size:
+            raise ValueError("its size is not the photo's")
         elif isinstance(shape["counts"], list):
-            shape = rle.frPyObjects(shape, *shape["size"])
+            shape = rle.frPyObjects(shape, *size)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             return rle.decode(shape).astype(bool)
 
     @property
     def is_whole_object(self) -> bool:
-        if self.annotation.get("iscrowd"):
-            return False
-        _, _, width, height = self.annotation.get("bbox", (0, 0, 0, 0))
-        area = self.annotation.get("area", np.inf)
-        return bool(area >= max(MIN_INSTANCE_PIXELS, MIN_SHARE_OF_BOX * width * height))
+        return not self.is_crowd and self.area >= max(MIN_INSTANCE_PIXELS, MIN_SHARE_OF_BOX * self.box_area)
 
 
 @dataclass(frozen=True)
@@ -69,8 +80,16 @@ class Photo:
             raise RbaError(f"{self.path} is not {self.size[1]}×{self.size[0]}, as its JSON says. Restore it.")
         return image
 
+    def mask_of(self, instance: Instance) -> np.ndarray:
+        try:
+            return instance.mask(self.size)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise RbaError(
+                f"The mask of a {instance.category} in {self.path} is broken: {first_line(error)}. Repair the JSON."
+            ) from error
+
     def cut(self, instances: Sequence[Instance]) -> np.ndarray:
-        mask = np.logical_or.reduce([instance.mask(self.size) for instance in instances])
+        mask = np.logical_or.reduce([self.mask_of(instance) for instance in instances])
         return cut_out(self.read(), mask * 255)
 
     @property
@@ -81,8 +100,8 @@ class Photo:
     def as_scene(self) -> tuple[np.ndarray, np.ndarray]:
         """The photo with its objects labelled, and the ground, plants and sky around them as ordinary."""
         labels = np.full(self.size, ORDINARY, np.uint8)
-        for instance in sorted(self.instances, key=lambda each: -each.annotation.get("area", 0)):
-            labels[instance.mask(self.size)] = VOID if instance.annotation.get("iscrowd") else instance.label
+        for instance in sorted(self.instances, key=lambda each: -each.area):
+            labels[self.mask_of(instance)] = VOID if instance.is_crowd else instance.label
         # Polygons are rough, so the pixels just outside them may belong to the object.
         labels[ndimage.binary_dilation(labels != ORDINARY, iterations=3) & (labels == ORDINARY)] = VOID
         return self.read(), labels
@@ -123,19 +142,22 @@ def read_photos(
         for annotation in content["annotations"]:
             category = categories[annotation["category_id"]]
             if annotation["segmentation"]:
-                name, group = category["name"], category.get("supercategory", "")
-                instances[annotation["image_id"]].append(Instance(name, group, labels[name], annotation))
+                instances[annotation["image_id"]].append(Instance.of(annotation, category, labels[category["name"]]))
         return [
             Photo(
                 ((folder or annotations.parent) / image["file_name"]).resolve(),
-                (image["height"], image["width"]),
+                (int(image["height"]), int(image["width"])),
                 instances[image["id"]],
             )
             for image in sorted(content["images"], key=lambda image: image["file_name"])
             if instances[image["id"]]
         ]
-    except (KeyError, TypeError) as error:
+    except RbaError:
+        raise
+    except KeyError as error:
         raise RbaError(f"{annotations} lacks {error}. Pass COCO instance annotations with masks.") from error
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise RbaError(f"{annotations} holds a value of the wrong kind ({first_line(error)}). Repair it.") from error
 
 
 def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int) -> Pool:

@@ -6,6 +6,7 @@ from pathlib import Path
 from rba.data.discovery import first_folder, index_folder
 from rba.data.frames import FrameSet, pair_by_name
 from rba.data.layouts.base import ANOMALY_LAYOUTS, CLASS_LAYOUTS
+from rba.errors import RbaError
 from rba.files import read_text
 
 IMAGE_FOLDERS = ("images", "original", "imgs")
@@ -45,4 +46,6 @@ def images_and_class_masks(root: Path, split: str | None) -> FrameSet | None:
     if found is None or not (root / "classes.txt").is_file():
         return found
     names = [line.strip() for line in read_text(root / "classes.txt").splitlines() if line.strip()]
+    if not names:
+        raise RbaError(f"{root / 'classes.txt'} is empty. Name one class on each line, or remove the file.")
     return replace(found, class_names=names)
