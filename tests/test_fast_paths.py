@@ -3,13 +3,14 @@ import pytest
 import torch
 from builders import mask2former, one_level, photo, resnet, swin
 
-from rba import AnomalySegmenter
+from rba import AnomalySegmenter, RbAScorer, onednn
 from rba.models import fast
-from rba.models.fast import decoder, linear, pixel_decoder
+from rba.models.fast import decoder, pixel_decoder
 from rba.models.fast import swin as fast_swin
 from rba.models.fast.pixel_decoder import as_batch, as_maps
+from rba.scoring import Votes, fused
 
-pytestmark = pytest.mark.skipif(not linear.has_onednn(), reason="the fast paths need oneDNN on x86")
+pytestmark = pytest.mark.skipif(not onednn.has_onednn(), reason="the fast paths need oneDNN on x86")
 
 
 @pytest.fixture(autouse=True)
@@ -31,8 +32,21 @@ def pixels(size):
 def test_linear():
     layer, inputs = torch.nn.Linear(7, 5), torch.randn(2, 3, 7)
     expected = layer(inputs)
-    close(linear.Packed.of(layer, dtype=torch.float32, activation="gelu")(inputs), torch.nn.functional.gelu(expected))
-    close(linear.use_onednn(layer)(inputs), expected)
+    close(onednn.Packed.of(layer, dtype=torch.float32, activation="gelu")(inputs), torch.nn.functional.gelu(expected))
+    close(onednn.use_onednn(layer)(inputs), expected)
+
+
+@pytest.mark.parametrize(
+    ("size", "padded"), [((40, 56), None), ((37, 51), (40, 56)), ((75, 100), (75.5, 103.2)), ((20, 3), None)]
+)
+def test_fused_scoring(size, padded, monkeypatch):
+    torch.manual_seed(0)
+    outputs = {"class_queries_logits": 3 * torch.randn(2, 7, 5), "masks_queries_logits": 5 * torch.randn(2, 7, 10, 14)}
+    votes = Votes.from_outputs(outputs, size, padded)
+    assert fused.fits(votes)
+    torch.testing.assert_close(RbAScorer()(outputs, size, padded_size=padded), RbAScorer().score(votes))
+    monkeypatch.setenv("RBA_FAST", "0")
+    assert not fused.fits(votes)
 
 
 @pytest.mark.parametrize("size", [(32, 32), (96, 96), (100, 172)])

@@ -28,6 +28,7 @@ from rba.models.parts import class_names_of, fingerprint, not_a_mask_classifier
 from rba.models.preprocessing import model_inputs
 from rba.models.saving import push_bundle, save_bundle
 from rba.models.shadow import shadow
+from rba.onednn import fast_paths_allowed
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.votes import output_field
 
@@ -88,7 +89,7 @@ class AnomalySegmenter:
         self.flip, self.scales = flip, tuple(scales)
         self.device = choose_device(device)
         self.precision = choose_precision(precision, self.device)
-        self.fast = fast and os.environ.get("RBA_FAST") != "0"
+        self.fast = fast and fast_paths_allowed()
         self.network = runnable_copy(self.model, self.device)
         if self.fast and self.device.type == "cpu":
             self.network = speed_up(self.network, PRECISIONS[self.precision])

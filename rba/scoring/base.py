@@ -42,7 +42,9 @@ class Scorer:
         Returns:
             B×H×W on the input's device, in `float32` (`float64` for `float64` logits).
         """
-        votes = Votes.from_outputs(outputs, size, padded_size)
+        return self._score_whole(Votes.from_outputs(outputs, size, padded_size))
+
+    def _score_whole(self, votes: Votes) -> Tensor:
         if not self.pointwise:
             return self.score(votes)
         if torch.is_grad_enabled() and (votes.mask_logits.requires_grad or votes.class_probs.requires_grad):

@@ -1,5 +1,6 @@
 from torch import Tensor
 
+from rba.scoring import fused
 from rba.scoring.base import Scorer, register_scorer
 from rba.scoring.votes import Votes
 
@@ -16,3 +17,8 @@ class RbAScorer(Scorer):
 
     def score(self, votes: Votes) -> Tensor:
         return -votes.logits.tanh().sum(1)
+
+    def _score_whole(self, votes: Votes) -> Tensor:
+        if type(self).score is RbAScorer.score and fused.fits(votes):
+            return fused.rba_map(votes)
+        return super()._score_whole(votes)

@@ -9,6 +9,14 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 
+def _blend(pixels: Tensor, positions: list[float], axis: int) -> Tensor:
+    """B×h×w×C, read at fractional positions along one axis."""
+    before = torch.tensor([int(position) for position in positions], device=pixels.device)
+    after = (before + 1).clamp(max=pixels.shape[axis] - 1)
+    shares = pixels.new_tensor([position % 1 for position in positions]).view(-1, *[1] * (3 - axis))
+    return torch.lerp(pixels.index_select(axis, before), pixels.index_select(axis, after), shares)
+
+
 @dataclass(frozen=True)
 class Resampler:
     """Maps of `source` size, stretched to `padded` (`align_corners=False`) and cropped to `size`."""
@@ -17,18 +25,27 @@ class Resampler:
     size: tuple[int, int]
     padded: tuple[float, float]
 
-    def _position(self, row: int) -> float:
-        return min(max((row + 0.5) * self.source[0] / self.padded[0] - 0.5, 0.0), self.source[0] - 1.0)
+    def position(self, index: int, axis: int = 0) -> float:
+        """Where a row of the result, or with `axis=1` a column, lies in the source."""
+        return min(max((index + 0.5) * self.source[axis] / self.padded[axis] - 0.5, 0.0), self.source[axis] - 1.0)
 
-    def bands(self, rows: slice, height: int) -> Iterator[slice]:
-        """`rows` in bands of at most `height`. Thin bands lie between two source rows, where they are cheapest."""
-        runs = [list(range(rows.start, rows.stop))]
-        if (stretch := self.padded[0] / self.source[0]) >= 2 and height <= 4 * stretch:
-            runs = [list(run) for _, run in groupby(runs[0], lambda row: int(self._position(row)))]
-        for run in runs:
+    def gaps(self, rows: slice, height: int) -> Iterator[slice]:
+        """`rows` in bands of at most `height` that each lie between two source rows."""
+        for _, group in groupby(range(rows.start, rows.stop), lambda row: int(self.position(row))):
+            run = list(group)
             yield from (slice(top, min(top + height, run[-1] + 1)) for top in run[::height])
 
-    def _widen(self, pixels: Tensor) -> Tensor:
+    def bands(self, rows: slice, height: int) -> Iterator[slice]:
+        """`rows` in bands of at most `height`. Thin bands are cheapest between two source rows."""
+        if (stretch := self.padded[0] / self.source[0]) >= 2 and height <= 4 * stretch:
+            return self.gaps(rows, height)
+        return (slice(top, min(top + height, rows.stop)) for top in range(rows.start, rows.stop, height))
+
+    def widen(self, pixels: Tensor) -> Tensor:
+        """B×n×w×C to B×n×W×C."""
+        if torch.compiler.is_compiling():  # ONNX rounds a scale to float32, which can lose the last column.
+            positions = [self.position(column, axis=1) for column in range(self.size[1])]
+            return _blend(pixels, positions, axis=2)
         # The nudge keeps the output's width from rounding down.
         stretch = (self.padded[1] + 1e-6) / self.source[1]
         wide = interpolate(pixels.contiguous().permute(0, 3, 1, 2), scale_factor=(1.0, stretch), mode="bilinear")
@@ -38,14 +55,11 @@ class Resampler:
         """B×C×h×w to the chosen rows of B×C×H×W. The result is a new tensor."""
         if self.source == self.padded:
             return maps[..., : self.size[0], : self.size[1]][..., rows, :].clone()
-        positions = [self._position(row) for row in range(rows.start, rows.stop)]
-        above = [int(position) for position in positions]
-        weights = maps.new_tensor([position % 1 for position in positions])[:, None, None]
+        positions = [self.position(row) for row in range(rows.start, rows.stop)]
         pixels = maps.permute(0, 2, 3, 1)
-        if above[0] == above[-1]:
-            pair = self._widen(pixels[:, above[0] : above[0] + 2])
-            band = torch.lerp(pair[:, :1], pair[:, -1:], weights)
+        if (above := int(positions[0])) == int(positions[-1]):
+            pair = self.widen(pixels[:, above : above + 2])
+            band = torch.lerp(pair[:, :1], pair[:, -1:], maps.new_tensor([at % 1 for at in positions])[:, None, None])
         else:
-            below = [min(row + 1, self.source[0] - 1) for row in above]
-            band = self._widen(torch.lerp(pixels[:, above], pixels[:, below], weights))
+            band = self.widen(_blend(pixels, positions, axis=1))
         return band.permute(0, 3, 1, 2)

@@ -80,7 +80,7 @@ class Votes:
     @cached_property
     def logits(self) -> Tensor:
         """L, B×K×H×W: L_k = Σ_q P_qk·M_q."""
-        if self.size[0] > self._strip_height:
+        if self.size[0] > self.strip_height:
             return torch.cat([strip.logits for strip in self.strips()], dim=2)
         return self.tally(self.class_probs)
 
@@ -106,7 +106,8 @@ class Votes:
         return self.resampler(maps, self.rows)
 
     @property
-    def _strip_height(self) -> int:
+    def strip_height(self) -> int:
+        """The most rows in one of `strips`."""
         if torch.compiler.is_compiling():  # A traced graph would repeat its nodes for each strip.
             return self.size[0]
         budget = CPU_STRIP_VALUES if self.mask_logits.is_cpu else GPU_STRIP_VALUES
@@ -116,7 +117,7 @@ class Votes:
     def strips(self) -> Iterator["Votes"]:
         """The same votes in bands of rows, so that Q×H×W values never exist at once."""
         whole = replace(self, mask_logits=self.mask_logits.contiguous(memory_format=torch.channels_last))
-        for rows in self.resampler.bands(self.rows, self._strip_height):
+        for rows in self.resampler.bands(self.rows, self.strip_height):
             yield replace(whole, rows=rows)
 
     def without_idle_queries(self, tolerance: float) -> "Votes":

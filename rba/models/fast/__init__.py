@@ -7,8 +7,8 @@ import torch
 import transformers
 from torch import nn
 
-from rba.models.fast.linear import has_onednn, use_onednn
 from rba.models.fast.mask2former import FastMask2Former
+from rba.onednn import has_onednn, use_onednn
 
 TESTED_TRANSFORMERS = "5.27."
 STOCK_PACKAGES = ("torch.", "transformers.", "rba.")

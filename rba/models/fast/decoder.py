@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, linear, scaled_dot_product_attention
 
-from rba.models.fast.linear import product
 from rba.models.fast.pixel_decoder import as_batch, as_maps, pointwise, sine_positions
+from rba.onednn import product
 
 
 def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, allowed: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from rba.models.fast.linear import CHUNK_ROWS, Packed
+from rba.onednn import CHUNK_ROWS, Packed
 
 # One cell before and two after, so that a position clamped to [−1, size] has all its four corners.
 BORDER = 3

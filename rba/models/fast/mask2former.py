@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from rba.models.fast import swin
 from rba.models.fast.decoder import decode_queries
-from rba.models.fast.linear import use_onednn
 from rba.models.fast.pixel_decoder import as_batch, as_maps, decode_pixels
+from rba.onednn import use_onednn
 
 
 class FastMask2Former(nn.Module):

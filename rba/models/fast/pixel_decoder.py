@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d
 
 from rba.models.fast.deformable import Sampler, run_layer
-from rba.models.fast.linear import CHUNK_ROWS, Packed
+from rba.onednn import CHUNK_ROWS, Packed
 from rba.scoring.resample import Resampler
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
-from rba.models.fast.linear import CHUNK_ROWS, Packed
+from rba.onednn import CHUNK_ROWS, Packed
 
 
 @dataclass(frozen=True)

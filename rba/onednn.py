@@ -1,5 +1,6 @@
 """Matrix products through oneDNN. For `float32`, `F.linear` takes MKL, which runs at half speed on AMD."""
 
+import os
 import platform
 
 import torch
@@ -9,13 +10,17 @@ from torch import Tensor, nn
 CHUNK_ROWS = 2048
 
 
+def fast_paths_allowed() -> bool:
+    return os.environ.get("RBA_FAST") != "0"
+
+
 def has_onednn() -> bool:
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return is_x86 and torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None, activation: str = "none") -> Tensor:
-    """`activation(inputs @ weight.T + bias)` in the weight's dtype; the activation is none, relu or gelu."""
+    """`activation(inputs @ weight.T + bias)` in the weight's dtype; the activation is none, relu, gelu or tanh."""
     algorithm = "none" if activation == "gelu" else ""
     return torch.ops.mkldnn._linear_pointwise(inputs.to(weight.dtype), weight, bias, activation, [], algorithm)
 
