@@ -3,7 +3,7 @@ scope: decoders
 steps: 600
 learning_rate: 8.0e-4
 outlier_weight: 1.2
-keep_start: 0.45
+keep_start: 0.3
 
 split: [train, val]
 matching: fixed

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 from transformers import AutoBackbone, AutoConfig, PreTrainedConfig, PreTrainedModel
 from transformers import initialization as init
 from transformers.configuration_utils import SubConfigSpec
@@ -12,12 +12,16 @@ from transformers.utils import ModelOutput
 
 from rba.models.backbones import load_backbone
 
+# In normalised pixel values. Weaker texture than this is noise, and is not amplified.
+CONTRAST_FLOOR = 0.05
+
 
 class LightConfig(PreTrainedConfig):
     """The sizes of a light mask classifier.
 
     Attributes:
         backbone_name: Where the frozen backbone's weights come from. None stores them with the model.
+        detail_dim: The width of the last doubling, which draws thin things and outlines.
         feature_dropout: The share of the backbone's channels that training hides from the head.
     """
 
@@ -29,6 +33,7 @@ class LightConfig(PreTrainedConfig):
     backbone_revision: str | None = None
     hidden_dim: int = 192
     mask_feature_size: int = 64
+    detail_dim: int = 16
     num_queries: int = 50
     decoder_layers: int = 1
     feature_dropout: float = 0.15
@@ -62,33 +67,62 @@ class MixingBlock(nn.Module):
         return tokens + self.mlp(tokens + self.neighbours(tokens.permute(0, 3, 1, 2)).permute(0, 2, 3, 1))
 
 
+def local_contrast(image: Tensor) -> Tensor:
+    """Each pixel against its surroundings, so that an edge looks the same at dusk and at noon."""
+
+    def surroundings(maps: Tensor) -> Tensor:
+        return _resized(avg_pool2d(maps, 8), image.shape[-2:])
+
+    difference = image - surroundings(image)
+    return difference / (surroundings(difference.abs().mean(1, keepdim=True)) + CONTRAST_FLOOR)
+
+
+class Doubling(nn.Module):
+    """The detail that bilinear upsampling lacks. The coarse maps choose which of the image's edges count."""
+
+    def __init__(self, coarse: int, width: int, hidden: int, out: int, image_stride: int) -> None:
+        super().__init__()
+        self.quarters, self.gates = nn.Linear(coarse, 4 * width), nn.Conv2d(out, width, 1)
+        self.edges = nn.Sequential(
+            nn.Conv2d(3, hidden, 4, stride=image_stride, padding=(4 - image_stride) // 2),
+            nn.GELU(),
+            nn.Conv2d(hidden, width, 3, padding=1),
+        )
+        self.refine = nn.Sequential(
+            nn.GELU(), nn.Conv2d(width, hidden, 3, padding=1), nn.GELU(), nn.Conv2d(hidden, out, 1)
+        )
+
+    def forward(self, maps: Tensor, narrowed: Tensor, contrast: Tensor) -> Tensor:
+        """Doubles `narrowed`, which is `maps` with as many channels as the result."""
+        quarters = self.quarters(maps.permute(0, 2, 3, 1)).unflatten(-1, (2, 2, -1)).transpose(2, 3)
+        detail = quarters.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+        gates = _resized(self.gates(narrowed), detail.shape[-2:])
+        return _resized(narrowed, detail.shape[-2:]) + self.refine(detail + gates + self.edges(contrast) * gates.tanh())
+
+
 class LightPixelDecoder(nn.Module):
-    """Fuses the backbone's layers, and doubles their resolution with edges from the image itself."""
+    """Fuses the backbone's layers, and doubles their resolution twice."""
 
     def __init__(self, config: LightConfig, channels: list[int]) -> None:
         super().__init__()
-        width, fine = config.hidden_dim, config.mask_feature_size
+        width, fine, detail = config.hidden_dim, config.mask_feature_size, config.detail_dim
         self.dropout = nn.Dropout2d(config.feature_dropout)
         self.projections = nn.ModuleList(nn.Conv2d(count, width, 1) for count in channels)
         self.blocks = nn.Sequential(MixingBlock(width), MixingBlock(width), nn.LayerNorm(width))
-        self.coarse = nn.Linear(width, fine)
-        self.quarters = nn.Linear(width, 4 * fine)
-        self.stem = nn.Sequential(nn.Conv2d(3, 32, 4, stride=4), nn.GELU(), nn.Conv2d(32, fine, 1))
-        self.refine = nn.Sequential(
-            nn.GELU(), nn.Conv2d(fine, fine // 2, 3, padding=1), nn.GELU(), nn.Conv2d(fine // 2, fine, 1)
-        )
+        self.coarse = nn.Conv2d(width, fine, 1)
+        self.first = Doubling(width, fine, fine // 2, fine, image_stride=4)
+        self.second = Doubling(fine, detail, detail, fine, image_stride=2)
 
     def forward(self, features: tuple[Tensor, ...], pixel_values: Tensor) -> tuple[Tensor, Tensor]:
-        """Tokens B×N×C for the queries to read, and pixel features B×C'×2h×2w."""
+        """Tokens B×N×C for the queries to read, and pixel features B×C'×4h×4w."""
         height, width = features[0].shape[-2:]
         layers = zip(self.projections, features, strict=True)
         fused: Any = sum(_resized(project(self.dropout(maps)), (height, width)) for project, maps in layers)
         tokens = self.blocks(fused.permute(0, 2, 3, 1))
-        smooth = _resized(self.coarse(tokens).permute(0, 3, 1, 2), (2 * height, 2 * width))
-        quarters = self.quarters(tokens).unflatten(-1, (2, 2, -1)).transpose(2, 3)
-        detail = quarters.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
-        edges = self.stem(_resized(pixel_values, (8 * height, 8 * width)))
-        return tokens.flatten(1, 2), smooth + self.refine(smooth + detail + edges)
+        contrast = local_contrast(_resized(pixel_values, (8 * height, 8 * width)))
+        maps = tokens.permute(0, 3, 1, 2)
+        middle = self.first(maps, self.coarse(maps), contrast)
+        return tokens.flatten(1, 2), self.second(middle, middle, contrast)
 
 
 class LightDecoder(nn.Module):
