@@ -30,6 +30,11 @@ def test_every_scorer_shares_one_pass(rba, anomalies, classes, model_folder, tmp
     assert (tmp_path / "page.html").read_text().count("<polyline") == 16
 
 
+def test_scorers_can_be_listed_or_repeated(rba, anomalies, model_folder):
+    _, output, _ = rba("evaluate", anomalies, "--model", model_folder, "--scorer=rba,eam", "--scorer=energy", "--json")
+    assert list(json.loads(output)) == ["rba", "eam", "energy"]
+
+
 def test_fitted_statistics_are_saved_with_the_model(model_folder, classes, tmp_path):
     segmenter = AnomalySegmenter.from_pretrained(model_folder, scorer="mahalanobis")
     fit_scorers(segmenter, classes)

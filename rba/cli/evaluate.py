@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 @click.command()
 @click.argument("dataset")
 @model_options
-@click.option("--scorer", help="Names with commas between them, or all.  [default: the model's own]")
+@click.option("--scorer", multiple=True, help="Names with commas between them, or all.  [default: the model's own]")
 @running_options
 @click.option("--maps", type=Path, help="Evaluate this folder of maps instead of a model.")
 @dataset_options
@@ -101,8 +101,8 @@ def _model_and_scorers(options: dict[str, Any]) -> tuple[Any, list[str]]:
     from rba.scoring import SCORERS, as_scorer
     from rba.scoring.fitted import FittedScorer
 
-    everything = options["scorer"] == "all"
-    listed = [name.strip() for name in (options["scorer"] or "").split(",") if name.strip()]
+    listed = [name.strip() for name in ",".join(options["scorer"]).split(",") if name.strip()]
+    everything = "all" in listed
     names = ["rba", *sorted(SCORERS.keys() - {"rba"})] if everything else listed
     scorers = {name: as_scorer(name) for name in names}
     statistics = options["statistics"]

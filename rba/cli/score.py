@@ -64,7 +64,7 @@ def score(
         flagged = sorted((record for record in records if record["objects"]), key=lambda record: -record["score"])
         echo(f"Unknown objects in {len(flagged)} of {counted(len(records), 'frame')}.")
         for record in flagged[:SHOWN]:
-            echo(f"  {record['score']:7.3f}  {record['name']}")
+            echo(f"  {record['score']:8.4f}  {record['name']}")
         echo(f"Open {out / 'report.html'}")
     if failures:
         sys.exit(1)

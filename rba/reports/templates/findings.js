@@ -16,7 +16,7 @@ function figureFor(frame) {
   const part = (name) => figure.querySelector(name);
   const [width, height] = frame.size;
   part(".rank").textContent = `#${frame.rank}`;
-  part(".score").textContent = frame.score.toFixed(3);
+  part(".score").textContent = frame.score.toFixed(4);
   part(".name").textContent = frame.name;
   part(".name").href = frame.overlay;
   const time = frame.time === null ? "" : `at ${clock(frame.time)}, `;
