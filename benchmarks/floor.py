@@ -11,7 +11,7 @@ from common import swin_b, timed
 from PIL import Image
 
 from rba import AnomalySegmenter
-from rba.inference.devices import PRECISIONS
+from rba.inference.devices import PRECISIONS, has_native_bfloat16
 from rba.onednn import CHUNK_ROWS, Packed
 
 KINDS = {
@@ -42,7 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photo")
     image = np.array(Image.open(parser.parse_args().photo).convert("RGB").resize((2048, 1024)))
-    for precision in ("float32", "bfloat16"):
+    for precision in ("float32", "bfloat16") if has_native_bfloat16() else ("float32",):
         segmenter = AnomalySegmenter(swin_b(), precision=precision, device="cpu")
         with torch.profiler.profile(record_shapes=True, with_flops=True) as profile:
             segmenter(image)

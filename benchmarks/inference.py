@@ -14,6 +14,7 @@ from common import fresh_process, in_fresh_process, memory_mb, rba_as_written, s
 from PIL import Image
 
 from rba import AnomalySegmenter
+from rba.inference.devices import has_native_bfloat16
 from rba.inference.export import export_module
 from rba.models.preprocessing import Preprocessing
 
@@ -85,7 +86,8 @@ def main() -> None:
     parser.add_argument("photo")
     parser.add_argument("--size", nargs=2, type=int, default=(1024, 2048), metavar=("HEIGHT", "WIDTH"))
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", nargs="+", choices=OURS + PEERS, default=OURS + PEERS, help="besides stock")
+    possible = [name for name in OURS + PEERS if has_native_bfloat16() or not name.endswith("bf16")]
+    parser.add_argument("--only", nargs="+", choices=possible, default=possible, help="besides stock")
     arguments = parser.parse_args()
     image = np.array(Image.open(arguments.photo).convert("RGB").resize(arguments.size[::-1]))
     with ExitStack() as stack:

@@ -7,7 +7,6 @@ shared:
   scales: [0.75, 1.5]
   batch_size: 8
   max_gradient_norm: 1.0
-  mixed_precision: bf16
   workers: 1
 train:
   backbone: facebook/dinov2-small
@@ -27,7 +26,6 @@ measure:
   split: test
   class_frames: 30
   longest_side: 672
-  precision: bfloat16
 scorers: [rba, max_logit, energy, max_softmax, entropy, standardized_max_logit, mahalanobis]
 vary_finetune:
   objective: [rba, mse, l1, bce, kl, pebal, dense_hybrid]

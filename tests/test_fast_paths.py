@@ -4,6 +4,7 @@ import torch
 from builders import mask2former, one_level, photo, resnet, swin
 
 from rba import AnomalySegmenter, RbAScorer, onednn
+from rba.inference.devices import has_native_bfloat16
 from rba.models import fast
 from rba.models.fast import decoder, pixel_decoder
 from rba.models.fast import swin as fast_swin
@@ -87,6 +88,8 @@ def is_fast(segmenter):
 @pytest.mark.parametrize("backbone", [swin, resnet])
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-5), ("bfloat16", 0.05)])
 def test_from_image_to_map(backbone, precision, tolerance):
+    if precision == "bfloat16" and not has_native_bfloat16():
+        pytest.skip("this CPU has no bfloat16")
     model = mask2former(backbone_config=backbone())
     segmenter = AnomalySegmenter(model, precision=precision, device="cpu")
     assert is_fast(segmenter)

@@ -147,7 +147,10 @@ def test_a_killed_run_resumes_to_the_same_weights(settings, tmp_path, rba, monke
 
 
 @pytest.mark.parametrize("precision", ["no", "bf16"])
-def test_the_cache_keeps_its_budget_and_never_changes_the_result(precision, settings, mask2former_folder, tmp_path):
+def test_the_cache_keeps_its_budget_and_never_changes_the_result(
+    precision, settings, mask2former_folder, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"bf16": True})  # Emulation is quick at this size.
     settings |= {"model": mask2former_folder, "cache_samples": 4, "steps": 4, "mixed_precision": precision}
     for name, cache, budget in (("cold", "full", 1), ("warm", "full", 1), ("tight", "small", 1.5e-4)):
         finetune(**settings | {"out": tmp_path / name}, cache_dir=tmp_path / cache, cache_gb=budget)
@@ -157,6 +160,15 @@ def test_the_cache_keeps_its_budget_and_never_changes_the_result(precision, sett
     for index, change in enumerate([{"seed": 1}, {"model": mask2former(seed=1)}]):
         finetune(**settings | {"steps": 1} | change, overwrite=True, cache_dir=tmp_path / "full")
         assert len(list(tmp_path.glob("full/*"))) == index + 2
+
+
+@pytest.mark.skipif(torch.accelerator.is_available(), reason="training would not run on the CPU")
+def test_a_cpu_without_bfloat16_says_so_and_trains_in_float32(settings, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
+    for precision in ("bf16", "no"):
+        finetune(**settings | {"out": tmp_path / precision, "mixed_precision": precision})
+    torch.testing.assert_close(weights(tmp_path / "bf16"), weights(tmp_path / "no"), atol=0, rtol=0)
+    assert "no fast bfloat16" in caplog.text
 
 
 def test_cached_features_are_the_frozen_stages_own(settings, tmp_path):

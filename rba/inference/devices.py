@@ -1,6 +1,7 @@
 """Choosing a device and a precision."""
 
 import logging
+import os
 
 import torch
 
@@ -35,3 +36,12 @@ def choose_precision(precision: str | torch.dtype, device: torch.device) -> str:
         logger.warning("This CPU has no fast %s, so rba runs in float32.", name)
         return "float32"
     return name
+
+
+def choose_mixed_precision(setting: str) -> str:
+    """The precision to train at, by accelerate's names."""
+    device = choose_device(None)
+    if setting == "auto":
+        on_gpu = "bf16" if device.type == "cuda" and torch.cuda.is_bf16_supported(False) else "fp16"
+        setting = os.environ.get("ACCELERATE_MIXED_PRECISION", on_gpu if device.type == "cuda" else "no")
+    return "no" if setting == "bf16" and choose_precision("bfloat16", device) == "float32" else setting

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from rba.data.known import classes_of
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.files import PathLike, refuse_overwrite
+from rba.inference.devices import choose_mixed_precision
 from rba.inference.processes import needs_cpu_group
 from rba.inference.segmenter import AnomalySegmenter
 from rba.models.build import build_model
@@ -105,15 +105,11 @@ def _start(settings: RunSettings) -> Any:
         refuse_overwrite(settings.preview, settings.overwrite)
     elif not Path(str(settings.out), CHECKPOINT_FILE).is_file():
         refuse_to_replace_model(Path(str(settings.out)), settings.overwrite)
-    precision = settings.mixed_precision
-    if precision == "auto":
-        on_gpu = "bf16" if torch.cuda.is_available() and torch.cuda.is_bf16_supported(False) else "fp16"
-        precision = os.environ.get("ACCELERATE_MIXED_PRECISION", on_gpu if torch.cuda.is_available() else "no")
     AcceleratorState._reset_state()  # An earlier run in this process would fix the precision.
     try:
         return Accelerator(
             cpu=needs_cpu_group(),
-            mixed_precision=precision,
+            mixed_precision=choose_mixed_precision(settings.mixed_precision),
             log_with=list(settings.log_with) or None,
             project_dir=settings.out,
             kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)],
