@@ -20,6 +20,7 @@ finetune:
   paste: instances
   paste_probability: 0.2
   steps: 120
+  batch_size: 4
   learning_rate: 3.0e-4
   cache_samples: 160
 measure:
