@@ -16,11 +16,11 @@ from rba.onednn import product
 
 def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, allowed: Tensor) -> Tensor:
     weights, biases = attention.in_proj_weight.to(keys.dtype).chunk(3), attention.in_proj_bias.to(keys.dtype).chunk(3)
-    heads = [
+    query, key, value = [
         product(inputs, weight, bias).unflatten(1, (attention.num_heads, -1)).transpose(0, 1)[None]
         for inputs, weight, bias in zip((queries, keys, values), weights, biases, strict=True)
     ]
-    mixed = scaled_dot_product_attention(*heads, attn_mask=allowed[None, None])[0].transpose(0, 1).flatten(1)
+    mixed = scaled_dot_product_attention(query, key, value, allowed[None, None])[0].transpose(0, 1).flatten(1)
     return linear(mixed.float(), attention.out_proj.weight, attention.out_proj.bias)
 
 

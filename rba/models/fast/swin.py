@@ -68,8 +68,9 @@ def run_block(block: Any, tokens: Tensor, size: tuple[int, int], dtype: torch.dt
             qkv = to_qkv(block.layernorm_before(state))
             if windows.slots is not None:  # Padding is zero, so its projection is the bias.
                 qkv = to_qkv.bias.repeat(windows.count * area, 1).index_copy_(0, windows.slots, qkv)
-            heads = qkv.view(windows.count, area, 3, attention.num_attention_heads, -1).permute(2, 0, 3, 1, 4)
-            mixed = scaled_dot_product_attention(*heads, attn_mask=bias).transpose(1, 2).reshape(len(qkv), -1)
+            heads = qkv.view(windows.count, area, 3, attention.num_attention_heads, -1)
+            query, key, value = heads.permute(2, 0, 3, 1, 4)
+            mixed = scaled_dot_product_attention(query, key, value, bias).transpose(1, 2).reshape(len(qkv), -1)
             state += project(mixed if windows.slots is None else mixed.index_select(0, windows.slots))
             state += narrow(widen(block.layernorm_after(state)))
             tokens.index_copy_(0, windows.tokens, state)
