@@ -1,9 +1,21 @@
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from builders import eomt, mask2former, photo, swin
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rba import AnomalySegmenter
+from rba.data.images import resize
+from rba.inference.export import PillowResize
+
+
+@given(st.integers(1, 300), st.integers(1, 300))
+def test_the_graph_resizes_exactly_as_the_segmenter_does(width, new_width):
+    image = np.random.default_rng(0).integers(0, 256, (20, width, 3), dtype=np.uint8)
+    resized = PillowResize(1, width, new_width)(torch.tensor(image).int())
+    np.testing.assert_array_equal(resized, resize(image, (20, new_width)))
 
 
 @pytest.mark.parametrize(("family", "size", "cap"), [("rba-small", (75, 100), 10**6), ("mask2former", (90, 150), 6000)])

@@ -6,9 +6,7 @@ import logging
 import warnings
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 from rba.errors import RbaError, first_line, import_extra
@@ -17,6 +15,9 @@ from rba.inference.segmenter import AnomalySegmenter, runnable_copy
 from rba.inference.views import plan_views
 from rba.models.preprocessing import model_inputs
 from rba.scoring import Votes
+
+# Pillow resizes in integers. Floats round some ties the other way, which moves a map by up to 0.01.
+FIXED_POINT_ONE = 1 << 22
 
 
 class PillowResize(nn.Module):
@@ -27,18 +28,20 @@ class PillowResize(nn.Module):
 
     def __init__(self, axis: int, length: int, new_length: int) -> None:
         super().__init__()
-        identity = Image.fromarray(np.eye(length, dtype=np.float32))
-        matrix = torch.tensor(np.asarray(identity.resize((length, new_length), Image.Resampling.BILINEAR)))
-        weights, sources = matrix.T.topk(int((matrix > 0).sum(1).max()), dim=0)
+        step = length / new_length
+        old, new = (torch.arange(count, dtype=torch.float64) + 0.5 for count in (length, new_length))
+        tents = (1 - (old[:, None] - new * step).abs() / max(1, step)).clamp(min=0)
+        matrix = (tents / tents.sum(0) * FIXED_POINT_ONE + 0.5).int()
+        weights, sources = matrix.topk(int((matrix > 0).sum(0).max()), dim=0)
         self.axis = axis
         self.register_buffer("sources", sources)
         self.register_buffer("weights", weights.reshape(*weights.shape, *[1] * (2 - axis)))
 
     def forward(self, image: Tensor) -> Tensor:
-        total = torch.tensor(0.5)
+        total = torch.tensor(FIXED_POINT_ONE // 2, dtype=torch.int32)
         for sources, weights in zip(self.sources, self.weights, strict=True):
             total = total + image.index_select(self.axis, sources) * weights
-        return total.floor()
+        return (total - total % FIXED_POINT_ONE) // FIXED_POINT_ONE  # The exporter may divide in float32.
 
 
 class ImageToMaps(nn.Module):
@@ -53,7 +56,7 @@ class ImageToMaps(nn.Module):
         self.network = runnable_copy(segmenter.model, torch.device("cpu"))
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        pixel_values = self.preprocessing.normalise(self.resize(image.float())[None], self.view.padded)
+        pixel_values = self.preprocessing.normalise(self.resize(image.int())[None], self.view.padded)
         outputs = self.network(**model_inputs(self.network, pixel_values.contiguous()))
         votes = Votes.from_outputs(outputs, self.view.size, self.view.padded_size)
         return self.scorer.score(votes)[0], votes.logits[0].argmax(0).int()
