@@ -35,6 +35,7 @@ nav:
   - Reference:
       - Models: models.md
       - Results: results.md
+      - The paper's experiments: experiments.md
       - Speed: speed.md
       - Limits: limits.md
       - File formats: formats.md
