@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 # Rows of tokens that pass through a whole block together, so that they stay in the cache.
 CHUNK_ROWS = 2048
+# With AVX2 alone, a product with a fused GELU takes a third longer than the two apart.
+FUSE_GELU = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def fast_paths_allowed() -> bool:
@@ -20,7 +22,9 @@ def has_onednn() -> bool:
 
 
 def product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None, activation: str = "none") -> Tensor:
-    """`activation(inputs @ weight.T + bias)` in the weight's dtype; the activation is none, relu, gelu or tanh."""
+    """`activation(inputs @ weight.T + bias)` in the weight's dtype; the activation is none, relu, gelu or sigmoid."""
+    if activation == "gelu" and not FUSE_GELU:
+        return torch.ops.aten.gelu_(product(inputs, weight, bias))
     algorithm = "none" if activation == "gelu" else ""
     return torch.ops.mkldnn._linear_pointwise(inputs.to(weight.dtype), weight, bias, activation, [], algorithm)
 

@@ -50,6 +50,14 @@ def test_fused_scoring(size, padded, monkeypatch):
     assert not fused.fits(votes)
 
 
+@pytest.mark.parametrize("fuse", [False, True])
+def test_gelu_is_the_same_fused_or_apart(fuse, monkeypatch):
+    monkeypatch.setattr(onednn, "FUSE_GELU", fuse)
+    torch.manual_seed(0)
+    layer, rows = torch.nn.Linear(8, 24), 3 * torch.randn(5, 8)
+    close(onednn.Packed.of(layer, dtype=torch.float32, activation="gelu")(rows), torch.nn.functional.gelu(layer(rows)))
+
+
 @pytest.mark.parametrize("size", [(32, 32), (96, 96), (100, 172)])
 @pytest.mark.parametrize("window", [3, 4, 12])
 def test_swin(size, window):
