@@ -148,3 +148,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("at_once", [1, 7 * PHOTO.shape[1]])
+def test_converting_in_bands_loses_no_row(at_once, monkeypatch):
+    monkeypatch.setattr("rba.data.images.PIXELS_AT_ONCE", at_once)
+    np.testing.assert_array_equal(load_image(Image.fromarray(PHOTO).convert("RGBA")), PHOTO)

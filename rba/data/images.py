@@ -15,6 +15,7 @@ from rba.data.download import fetch_bytes, is_url
 from rba.errors import MissingFileError, RbaError, first_line, import_extra
 
 MAX_IMAGE_PIXELS = 128_000_000
+PIXELS_AT_ONCE = 1 << 20
 HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1")
 # Pillow would also hand EPS files to Ghostscript, which runs them as programs.
 FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "AVIF", "GIF", "PPM", "JPEG2000", "HEIF")
@@ -89,7 +90,11 @@ def _from_pil(image: Image.Image) -> np.ndarray:
         return _from_array((values.clip(0, 65535).astype(np.uint16) if wide else values)[..., None], "HWC")
     if image.mode == "P":
         image = image.convert("RGBA")
-    return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+    pixels = np.empty((image.height, image.width, 3), np.uint8)
+    step = max(1, PIXELS_AT_ONCE // image.width)  # Converting the whole image would hold two more copies.
+    for top in range(0, image.height, step):
+        pixels[top : top + step] = image.crop((0, top, image.width, min(top + step, image.height))).convert("RGB")
+    return pixels
 
 
 def _layout(shape: tuple[int, ...]) -> str:

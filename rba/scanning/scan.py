@@ -25,7 +25,8 @@ from rba.scanning.inputs import Source, collect_sources
 from rba.scanning.summaries import write_summaries
 from rba.scoring import scorer_name
 
-# A larger frame is written before the next is scored, so that only one is ever in memory.
+# A larger frame is written before the next is scored, so that only one is ever in memory. The main thread
+# writes it, because the allocator would keep another thread's freed memory apart.
 OVERLAP_PIXELS = 12_000_000
 
 logger = logging.getLogger(__name__)
@@ -137,9 +138,10 @@ def scan(
         for frame in read_ahead(_read(sources, folder, processes, fail, bar)):
             result = segmenter.score_pixels(frame.image)
             writing.result()
-            writing = writer.submit(write, frame, result)
             if result.anomaly.size > OVERLAP_PIXELS:
-                writing.result()
+                write(frame, result)
+            else:
+                writing = writer.submit(write, frame, result)
             bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
             del frame, result
         writing.result()
