@@ -93,7 +93,8 @@ def _from_pil(image: Image.Image) -> np.ndarray:
     pixels = np.empty((image.height, image.width, 3), np.uint8)
     step = max(1, PIXELS_AT_ONCE // image.width)  # Converting the whole image would hold two more copies.
     for top in range(0, image.height, step):
-        pixels[top : top + step] = image.crop((0, top, image.width, min(top + step, image.height))).convert("RGB")
+        band = image.crop((0, top, image.width, min(top + step, image.height)))
+        pixels[top : top + step] = np.asarray(band.convert("RGB"))
     return pixels
 
 
