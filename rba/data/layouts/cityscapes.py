@@ -14,6 +14,9 @@ LABEL_IDS = {
 }  # fmt: skip
 CLASSES = tuple(LABEL_IDS)
 TRAIN_IDS = {value: value for value in (*range(len(CLASSES)), OUTLIER, VOID)}
+FROM_LABEL_IDS = dict.fromkeys((*range(-1, 34), VOID), VOID) | {
+    value: index for index, value in enumerate(LABEL_IDS.values())
+}
 
 
 @CLASS_LAYOUTS.register("cityscapes")
@@ -24,8 +27,5 @@ def cityscapes(root: Path, split: str | None) -> FrameSet | None:
     images = index_folder(root / "leftImg8bit" / mask_folder.name, "_leftImg8bit")
     if masks := index_folder(mask_folder, "_gtFine_labelTrainIds"):
         return FrameSet("Cityscapes", pair_by_name(images, masks), TRAIN_IDS, "train ids, 255 void", CLASSES)
-    meanings = dict.fromkeys((*range(-1, 34), VOID), VOID) | {
-        value: index for index, value in enumerate(LABEL_IDS.values())
-    }
     frames = pair_by_name(images, index_folder(mask_folder, "_gtFine_labelIds"))
-    return FrameSet("Cityscapes", frames, meanings, "label ids, mapped to the 19 classes", CLASSES)
+    return FrameSet("Cityscapes", frames, FROM_LABEL_IDS, "label ids, mapped to the 19 classes", CLASSES)
