@@ -30,6 +30,7 @@ nav:
       - Search photos and footage: search.md
       - Use your own model or scorer: scorers.md
       - Fine-tune: finetune.md
+      - Fit a model to your camera: camera.md
       - Evaluate: evaluate.md
       - Share and deploy: share.md
   - Reference:

@@ -60,7 +60,7 @@ def prepare(name: str, graph: Path) -> None:
     if name in OURS:
         options = {"precision": "bfloat16" if half else "float32", "device": "cpu"}
         if name.startswith("rba-small"):
-            segmenter = AnomalySegmenter.from_pretrained(**options)
+            segmenter = AnomalySegmenter.from_pretrained("rba-small", **options)
         else:
             segmenter = AnomalySegmenter(swin_b(name.startswith("one-level")), **options)
         _running.append(lambda image: segmenter(image).anomaly)

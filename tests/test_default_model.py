@@ -9,8 +9,8 @@ import yaml
 from rba import AnomalySegmenter, evaluate, load_benchmark
 from rba.data.known import open_known
 from rba.evaluation.closed_set import evaluate_classes
-from rba.models.loading import default_model_folder
 from rba.reports.demo_scene import COW_AT, draw_scene
+from rba.shipped import shipped_folder
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypa
 
 
 def test_the_weights_are_small_and_came_from_the_recipe():
-    folder = default_model_folder()
+    folder = shipped_folder("rba-small")
     assert (folder / "model.safetensors").stat().st_size <= 10**7
     runs = json.loads((folder / "rba_config.json").read_text())["training"]
     for run, recipe in zip(runs, ("train.yaml", "heads.yaml", "decoders.yaml"), strict=True):

@@ -9,7 +9,7 @@ from transformers import Mask2FormerConfig
 from transformers.models.mask2former.modeling_mask2former import Mask2FormerLoss
 
 from rba import DenseHybridScorer, Targets, Votes, rba_loss
-from rba.training.network import acceptance_loss
+from rba.training.inlier_losses import acceptance_loss
 from rba.training.objectives import as_objective
 from rba.training.segmentation_loss import SegmentationLoss
 

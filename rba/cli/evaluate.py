@@ -27,6 +27,9 @@ logger = logging.getLogger(__name__)
 @running_options
 @click.option("--maps", type=Path, help="Evaluate this folder of maps instead of a model.")
 @dataset_options
+@click.option(
+    "--ordinary", multiple=True, help="Images or videos with nothing strange: pool them, count false objects."
+)
 @click.option("--track", type=click.Choice(["anomaly", "obstacle"]), help="Component sizes.  [default: the set's]")
 @click.option("--closed-set", is_flag=True, help="The masks hold known classes: measure mIoU.")
 @click.option("--fit-data", help="Training data to fit standardized_max_logit and mahalanobis on.")
@@ -48,11 +51,15 @@ def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, *
         refuse_overwrite(html, options["overwrite"])
     if options["maps"] and (extra := given(options).keys() & {*MODEL_SETTINGS, "scorer", "fit_data"} - {"cache_dir"}):
         raise RbaError(f"--maps needs no --{min(extra).replace('_', '-')}. Pass one or the other.")
+    if options["submission"] and options["ordinary"]:
+        raise RbaError("A submission measures nothing, so it takes no --ordinary. Pass one or the other.")
     from rba.evaluation.closed_set import has_named_classes
 
     if closed_set or (options["anomaly_values"] is None and has_named_classes(dataset, options["split"])):
-        if html or options["maps"] or options["submission"]:
-            raise RbaError(f"{dataset} holds known classes. --html, --maps and --submission need an anomaly dataset.")
+        if html or options["maps"] or options["submission"] or options["ordinary"]:
+            raise RbaError(
+                f"{dataset} holds known classes. --html, --maps, --ordinary and --submission need an anomaly dataset."
+            )
         _closed_set(dataset, as_json, options)
     else:
         _anomalies(dataset, as_json, html, options)
@@ -69,6 +76,7 @@ MODEL_SETTINGS = (
     "device",
     "flip",
     "scales",
+    "second_look",
 )
 
 
@@ -130,7 +138,7 @@ def _anomalies(dataset: str, as_json: bool, html: Path | None, options: dict[str
     from rba.evaluation.submission import all_frames, write_submission
     from rba.inference.processes import Processes
     from rba.reports.evaluation_page import write_evaluation_page
-    from rba.reports.tables import figure_rows, interval_rows
+    from rba.reports.tables import figure_rows, interval_rows, ordinary_rows
 
     frames = load_benchmark(dataset, **{k: options[k] for k in ("split", "anomaly_values", "void_values", "cache_dir")})
     logger.info("Found %s.", frames.describe())
@@ -142,16 +150,24 @@ def _anomalies(dataset: str, as_json: bool, html: Path | None, options: dict[str
         if is_first:
             echo(f"Wrote {len(all_frames(frames))} maps to {folder}")
         return
-    evaluation = run.evaluate(frames, segmenter, scorers, maps=maps, track=track, bootstrap_rounds=options["bootstrap"])
+    evaluation = run.evaluate(
+        frames,
+        segmenter,
+        scorers,
+        maps=maps,
+        track=track,
+        bootstrap_rounds=options["bootstrap"],
+        ordinary=options["ordinary"],
+    )
     if not is_first:
         return
     if as_json:
         click.echo(json.dumps(evaluation.results, indent=2))
     else:
         echo_table(figure_rows(evaluation.results))
-        if intervals := interval_rows(evaluation.results):
+        for rows in filter(None, (interval_rows(evaluation.results), ordinary_rows(evaluation.results))):
             echo()
-            echo_table(intervals)
+            echo_table(rows)
     if html is not None:
         write_evaluation_page(evaluation, html)
         logger.info("Wrote %s", html)

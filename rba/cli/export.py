@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from rba.cli.options import model_options, open_segmenter, overwrite_option, scorer_option
+from rba.cli.options import model_options, open_segmenter, overwrite_option, scorer_option, second_look_option
 from rba.cli.output import echo
 from rba.files import refuse_overwrite
 
@@ -14,6 +14,7 @@ from rba.files import refuse_overwrite
 @click.option("--width", default=1280, show_default=True, type=click.IntRange(1), help="The images' width.")
 @model_options
 @scorer_option
+@second_look_option
 @overwrite_option
 def export(out: Path, height: int, width: int, overwrite: bool, **settings: Any) -> None:
     """Write one ONNX graph from image to anomaly map and labels.

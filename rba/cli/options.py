@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from rba.shipped import DEFAULT_MODEL
+
 if TYPE_CHECKING:
     from rba.inference.segmenter import AnomalySegmenter
 
@@ -48,18 +50,24 @@ dataset_options = options(
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 model_options = options(
-    click.option("--model", default="rba-small", show_default=True, help="A name, a folder or a checkpoint."),
+    click.option("--model", default=DEFAULT_MODEL, show_default=True, help="A name, a folder or a checkpoint."),
     click.option("--revision", help="The model's branch, tag or commit on the Hub."),
     click.option("--subfolder", help="The model's folder within its repository."),
     click.option("--cache-dir", help="Where downloads are kept."),
     click.option("--local-files-only", is_flag=True, help="Never download a model."),
     click.option("--max-pixels", type=click.IntRange(1), help="Scale larger images down to this area."),
 )
+second_look_option = click.option(
+    "--second-look/--no-second-look",
+    default=None,
+    help="Score the far road again at the frame's own resolution.  [default: the model's choice]",
+)
 running_options = options(
     click.option("--precision", default="float32", show_default=True, help="float32, bfloat16 or float16."),
     click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
     click.option("--flip", is_flag=True, help="Average with the mirrored image."),
     click.option("--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."),
+    second_look_option,
 )
 scorer_option = click.option("--scorer", help="rba, max_logit, energy, …  [default: the model's own]")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from rba.cli.options import model_options, open_segmenter, running_options, scorer_option
+from rba.cli.options import given, model_options, open_segmenter, running_options, scorer_option
 from rba.cli.output import counted, echo
 from rba.errors import MissingFileError, RbaError
 
@@ -56,8 +56,11 @@ def score(
     """
     if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[") for text in inputs):
         raise MissingFileError(f"There is no file or folder {inputs[0]}. Check the path.")
+    from rba.scanning.folder import shipped_model_of
     from rba.scanning.scan import ScanOptions, scan
 
+    if "model" not in given(settings) and not overwrite:  # A scan goes on with the default of its time.
+        settings["model"] = shipped_model_of(out) or settings["model"]
     options = ScanOptions(_region(region), min_area, frame_step, maps)
     records, failures = scan(open_segmenter(**settings), inputs, out, options, overwrite)
     if records:

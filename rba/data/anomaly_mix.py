@@ -37,16 +37,16 @@ def paste_photo(image: np.ndarray, labels: np.ndarray, pool: Pool, rng: np.rando
 
 
 def paste_instances(
-    image: np.ndarray, labels: np.ndarray, pool: Pool, ground: Sequence[int], rng: np.random.Generator
+    image: np.ndarray, labels: np.ndarray, pool: Pool, ground: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Several single objects of many sizes, most standing on `ground`, blended in light and sharpness."""
-    footholds = np.argwhere(np.isin(labels, ground))
+    """Several single objects of many sizes, most standing on the mask `ground`, blended in light and sharpness."""
+    footholds = np.argwhere(ground)
     largest = max(SMALLEST_PIXELS, LARGEST_SHARE * np.sqrt(labels.size))
     sizes = np.exp(rng.uniform(np.log(SMALLEST_PIXELS), np.log(largest), rng.integers(1, MAX_OBJECTS + 1)))
     light = image.mean(axis=(0, 1))
     for size in sorted(sizes, reverse=True):  # Large ones first, or they would hide the small.
-        cutout = _draw(pool.known if pool.known and rng.random() < KNOWN_SHARE else pool.outliers, rng)
-        rgba = _blend(cutout.load(), size, light, rng)
+        cutout = draw_cutout(pool.known if pool.known and rng.random() < KNOWN_SHARE else pool.outliers, rng)
+        rgba = blend_in(cutout.load(), size, light, rng)
         if len(footholds) and rng.random() < ON_GROUND_SHARE:
             bottom, middle = footholds[rng.integers(len(footholds))]
         else:
@@ -57,7 +57,7 @@ def paste_instances(
         paste(image, labels, rgba, cutout.label, bottom + 1 - rgba.shape[0], middle - rgba.shape[1] // 2)
 
 
-def _draw(cutouts: Sequence[Cutout], rng: np.random.Generator) -> Cutout:
+def draw_cutout(cutouts: Sequence[Cutout], rng: np.random.Generator) -> Cutout:
     """A category by the root of its size, so that COCO's many cups do not crowd out its few cows."""
     by_category = defaultdict(list)
     for cutout in cutouts:
@@ -68,9 +68,12 @@ def _draw(cutouts: Sequence[Cutout], rng: np.random.Generator) -> Cutout:
     return group[rng.integers(len(group))]
 
 
-def _blend(rgba: np.ndarray, size: float, light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def blend_in(
+    rgba: np.ndarray, size: float, light: np.ndarray, rng: np.random.Generator, largest_scale: float = 2.0
+) -> np.ndarray:
+    """A cut-out at `size`, the root of its area, with its edge softened and its colours moved towards `light`."""
     height, width = rgba.shape[:2]
-    scale = min(size / np.sqrt(height * width), 2.0)
+    scale = min(size / np.sqrt(height * width), largest_scale)
     picture = Image.fromarray(np.ascontiguousarray(rgba[:, ::-1] if rng.random() < 0.5 else rgba))
     picture = picture.resize((max(1, round(width * scale)), max(1, round(height * scale))))
     # Colour and alpha blur together, premultiplied, or the edge would darken.

@@ -32,6 +32,15 @@ class Pool:
     scenes: Sequence[Callable[[], tuple[np.ndarray, np.ndarray]]] = field(default_factory=list)
     description: str = ""
 
+    @classmethod
+    def joined(cls, pools: Sequence["Pool"]) -> "Pool":
+        return cls(
+            [cutout for pool in pools for cutout in pool.outliers],
+            [cutout for pool in pools for cutout in pool.known],
+            [scene for pool in pools for scene in pool.scenes],
+            " ".join(dict.fromkeys(pool.description for pool in pools)),
+        )
+
 
 def cut_out(image: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """RGBA within the bounding box of `alpha`, which is 0 to 255."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +16,11 @@ from rba.data.benchmarks import load_benchmark
 from rba.data.frames import FrameSet
 from rba.data.images import resize, size_within
 from rba.data.labels import ANOMALY, INLIER
+from rba.data.ordinary import OrdinaryFrames, open_ordinary
 from rba.data.prefetch import prefetch
 from rba.errors import RbaError
 from rba.evaluation import bootstrap
+from rba.evaluation.ordinary import ordinary_figures
 from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps
 from rba.files import PathLike, stamp
 from rba.inference.processes import Processes
@@ -70,22 +73,29 @@ def evaluate(
     maps: PathLike | None = None,
     track: str | None = None,
     bootstrap_rounds: int = 1000,
+    ordinary: PathLike | Sequence[PathLike] = (),
 ) -> Evaluation:
     """Measure pixel and component figures. Under `accelerate launch`, the processes share the frames.
 
     Args:
         dataset: A folder, a public set's name, a `datasets.Dataset`, or what `load_benchmark` returned.
-        segmenter: The default is `rba-small`.
+        segmenter: The default is `rba-small-2`.
         scorers: They share each forward pass. The default is the segmenter's own.
         maps: A folder of maps to evaluate instead of a model.
         track: `"anomaly"` or `"obstacle"`, for the component figures. The default suits the dataset.
         bootstrap_rounds: Resamples of the frames behind the 95% intervals; 0 leaves them out.
+        ordinary: Images or videos that hold nothing strange. Each scorer's results then have an entry
+            `ordinary`, with the figures pooled over them too, and the false objects in a frame of them.
     """
     frames, processes = load_benchmark(dataset), Processes.current()
     if not len(frames):
         raise RbaError("No frame has labels, so there is nothing to measure. Use --submission for test frames.")
     if maps is not None and (segmenter is not None or scorers):
         raise RbaError("Stored maps need no model or scorer. Pass one or the other.")
+    paths = [ordinary] if isinstance(ordinary, str | os.PathLike) else ordinary
+    if maps is not None and paths:
+        raise RbaError("Ordinary frames need a model to score them, and stored maps have none. Pass one or the other.")
+    everyday = open_ordinary(paths)
     if maps is not None:
         source: MapSource = StoredMaps(Path(maps), frames.frames)
     else:
@@ -98,6 +108,8 @@ def evaluate(
     with tempfile.TemporaryDirectory(prefix="rba-") as scratch:
         store = _Store(Path(scratch), frames, processes)
         store.fill(source)
+        if isinstance(source, ModelMaps):
+            store.fill_ordinary(source, everyday)
         for index, name in enumerate(source.names):
             figures, counts = _measure(store, index, name, track, evaluation)
             if bootstrap_rounds:
@@ -106,6 +118,10 @@ def evaluate(
                 if index:
                     gaps = {key: bootstrap.interval(values - draws[0][key]) for key, values in draws[-1].items()}
                     figures["difference"] = {"from": source.names[0], **gaps}
+            if isinstance(source, ModelMaps) and len(everyday):
+                labelled = ((scores, labels) for _, scores, labels in store.read(index))
+                threshold = source.segmenter.bundle.thresholds.get(name)
+                figures["ordinary"] = ordinary_figures(labelled, store.read_ordinary(index), threshold, processes)
             evaluation.results[name] = figures | {"run": run}
             evaluation.score_ranges[name] = source.score_range(index) or _range_of(evaluation.worst[name])
     return evaluation
@@ -135,6 +151,20 @@ class _Store:
             np.save(self.folder / f"{number}.npy", labels)
             for index, scores in enumerate(source.maps(self.frames.frames[number], image)):
                 np.save(self.folder / f"{number}-{index}.npy", scores)
+
+    def fill_ordinary(self, source: ModelMaps, frames: OrdinaryFrames) -> None:
+        """They are scored as in use, without a benchmark's resizing."""
+        own = self.processes.share(range(len(frames)))
+        hidden = not (own and self.processes.is_first)
+        images = tqdm(
+            prefetch(frames.__getitem__, own), "Ordinary", len(own), unit="frame", disable=hidden, leave=False
+        )
+        for number, image in zip(own, images, strict=True):
+            for index, scores in enumerate(source.segmenter.maps(image, source.scorers).scores):
+                np.save(self.folder / f"ordinary-{number}-{index}.npy", scores.numpy())
+
+    def read_ordinary(self, index: int) -> Iterator[np.ndarray]:
+        return (np.load(path) for path in self.folder.glob(f"ordinary-*-{index}.npy"))
 
     def load(self, number: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         return np.load(self.folder / f"{number}-{index}.npy"), np.load(self.folder / f"{number}.npy")

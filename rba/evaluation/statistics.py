@@ -29,6 +29,8 @@ def load_statistics(segmenter: AnomalySegmenter, path: Path) -> None:
         raise RbaError(f"{path} is not a file of statistics. Fit them again with --fit-data DIR.") from error
     check_stamp(header, FORMAT_VERSION, path)
     if header["weights"] != segmenter.describe()["weights"]:
-        raise RbaError(f"{path} was fitted for another model. Fit this one's with --fit-data DIR.")
+        raise RbaError(
+            f"{path} was fitted for another model. Name that one with --model, or fit again with --fit-data DIR."
+        )
     segmenter.bundle.scorer_states |= read_states(path)
     segmenter.scorer = segmenter.resolve_scorer(segmenter.scorer)

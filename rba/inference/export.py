@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from rba.errors import RbaError, first_line, import_extra
 from rba.files import atomic_path
 from rba.inference.segmenter import AnomalySegmenter, runnable_copy
-from rba.inference.views import plan_views
+from rba.inference.views import View, plan_views
 from rba.models.preprocessing import model_inputs
 from rba.scoring import Votes
 
@@ -44,6 +44,11 @@ class PillowResize(nn.Module):
         return (total - total % FIXED_POINT_ONE) // FIXED_POINT_ONE  # The exporter may divide in float32.
 
 
+def _resizer(view: View) -> nn.Module:
+    changed = [axis for axis in (1, 0) if view.size[axis] != view.content[axis]]
+    return nn.Sequential(*(PillowResize(axis, view.size[axis], view.content[axis]) for axis in changed))
+
+
 class ImageToMaps(nn.Module):
     def __init__(self, segmenter: AnomalySegmenter, size: tuple[int, int]) -> None:
         super().__init__()
@@ -51,15 +56,27 @@ class ImageToMaps(nn.Module):
         self.view, *others = plan_views(size, self.preprocessing)
         if others:
             raise RbaError(f"This model would need sliding windows at {size}. Export at {self.preprocessing.window}.")
-        changed = [axis for axis in (1, 0) if size[axis] != self.view.content[axis]]
-        self.resize = nn.Sequential(*(PillowResize(axis, size[axis], self.view.content[axis]) for axis in changed))
+        self.look = segmenter.plan_second_look(size)
+        self.resize = _resizer(self.view)
+        self.resize_tile = _resizer(self.look.tiles[0]) if self.look else nn.Identity()
         self.network = runnable_copy(segmenter.model, torch.device("cpu"))
 
-    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        pixel_values = self.preprocessing.normalise(self.resize(image.int())[None], self.view.padded)
+    def _votes(self, images: Tensor, view: View) -> Votes:
+        pixel_values = self.preprocessing.normalise(images, view.padded)
         outputs = self.network(**model_inputs(self.network, pixel_values.contiguous()))
-        votes = Votes.from_outputs(outputs, self.view.size, self.view.padded_size)
-        return self.scorer.score(votes)[0], votes.logits[0].argmax(0).int()
+        return Votes.from_outputs(outputs, view.size, view.padded_size)
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        votes = self._votes(self.resize(image.int())[None], self.view)
+        scores, labels = self.scorer.score(votes)[0], votes.logits[0].argmax(0).int()
+        if self.look is None:
+            return scores, labels
+        ground = self.look.ground(labels)
+        band = self.look.band(ground)
+        rows = image.int().index_select(0, band)
+        tiles = torch.stack([self.resize_tile(rows[:, tile.columns]) for tile in self.look.tiles])
+        closer = self.scorer.score(self._votes(tiles, self.look.tiles[0]))
+        return scores.index_put((band,), self.look.merge(scores, closer.unbind(), ground, band)), labels
 
 
 def export_module(module: nn.Module, example: Tensor, path: Path, inputs: list[str], outputs: list[str]) -> None:

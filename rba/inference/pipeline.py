@@ -9,7 +9,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 from rba.data.images import load_image
 from rba.inference.segmenter import AnomalySegmenter
 from rba.models.auto import register_architectures
-from rba.models.loading import default_model_folder
+from rba.shipped import DEFAULT_MODEL, shipped_folder
 
 
 class AnomalySegmentationPipeline(Pipeline):
@@ -17,9 +17,13 @@ class AnomalySegmentationPipeline(Pipeline):
 
     _load_processor = _load_image_processor = _load_feature_extractor = _load_tokenizer = False
 
-    def __init__(self, *args: Any, scorer: Any = None, precision: str = "float32", **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, scorer: Any = None, precision: str = "float32", second_look: bool | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
-        self.segmenter = AnomalySegmenter(self.model, scorer, precision=precision, device=self.device)
+        self.segmenter = AnomalySegmenter(
+            self.model, scorer, precision=precision, device=self.device, second_look=second_look
+        )
 
     def _sanitize_parameters(self, threshold: float | None = None, **unused: Any) -> tuple[dict[str, Any], ...]:
         return {}, {}, {} if threshold is None else {"threshold": threshold}
@@ -47,6 +51,6 @@ def register_with_transformers() -> None:
             "anomaly-segmentation",
             pipeline_class=AnomalySegmentationPipeline,
             pt_model=AutoModelForUniversalSegmentation,
-            default={"model": (str(default_model_folder()), None)},
+            default={"model": (str(shipped_folder(DEFAULT_MODEL)), None)},
             type="image",
         )

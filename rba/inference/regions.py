@@ -15,6 +15,12 @@ Region = str | Sequence[str] | Sequence[float] | np.ndarray | Tensor | Image.Ima
 
 # An object stands on a class that has this share of the pixels around its foot.
 GROUND_SHARE = 0.3
+GROUND_CLASSES = ("road", "sidewalk", "terrain")
+
+
+def ground_ids(class_names: Sequence[str]) -> list[int]:
+    """The classes that things stand on, as far as the model has them."""
+    return sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None})
 
 
 def class_ids(names: Sequence[str], class_names: Sequence[str]) -> list[int]:

@@ -17,7 +17,9 @@ from rba.errors import RbaError
 from rba.files import PathLike
 from rba.inference.devices import PRECISIONS, choose_device, choose_precision
 from rba.inference.maps import Maps, blend_views, read_votes
+from rba.inference.regions import ground_ids
 from rba.inference.result import Result
+from rba.inference.second_look import SecondLook, gains_from_second_look
 from rba.inference.views import View, plan_views
 from rba.models.bundle import Bundle
 from rba.models.fast import speed_up
@@ -59,6 +61,8 @@ class AnomalySegmenter:
         threshold: The score above which a pixel is unknown. The default is the calibrated one.
         flip: Average with the mirrored image.
         scales: Average over these scales of the image.
+        second_look: Where an image was scaled down, score the far road again in tiles at its own
+            resolution. The default is the model's own choice, or else no.
         processor: The model's image processor, for its normalisation. The default is the one saved
             beside the model, or else ImageNet's.
         fast: Use the fast paths. `RBA_FAST=0` in the environment turns them off too.
@@ -75,12 +79,15 @@ class AnomalySegmenter:
         threshold: float | None = None,
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
+        second_look: bool | None = None,
         processor: Any = None,
         fast: bool = True,
     ) -> None:
         self.bundle = model if isinstance(model, Bundle) else bundle_in_memory(model, processor)
         if max_pixels is not None:
             self.bundle.preprocessing = replace(self.bundle.preprocessing, max_pixels=max_pixels)
+        if second_look is not None:
+            self.bundle.second_look = second_look
         if not scales or not all(0 < scale <= 4 for scale in scales):
             raise RbaError(f"scales must lie above 0 and up to 4, not {list(scales)}.")
         self.scorer = self.resolve_scorer(self.bundle.scorer if scorer is None else scorer)
@@ -110,8 +117,8 @@ class AnomalySegmenter:
         """Load a model.
 
         Args:
-            name_or_path: `rba-small` (the default), one of the paper's models such as `rba-swin-b-coco`,
-                a Hub name, a folder, or a detectron2 `model_final.pth`, its folder or its zip.
+            name_or_path: `rba-small-2` (the default), `rba-small`, one of the paper's models such as
+                `rba-swin-b-coco`, a Hub name, a folder, or a detectron2 `model_final.pth`, its folder or its zip.
             revision: A branch, tag or commit on the Hub.
             subfolder: The model's folder within the repository.
             token: A Hub token.
@@ -134,6 +141,11 @@ class AnomalySegmenter:
     def class_names(self) -> list[str]:
         """The known classes, in the order of `Result.labels`."""
         return class_names_of(self.model)
+
+    @property
+    def second_look(self) -> bool:
+        """Whether the far road gets a second look. It is saved with the model."""
+        return self.bundle.second_look
 
     @property
     def threshold(self) -> float | None:
@@ -188,13 +200,27 @@ class AnomalySegmenter:
         views = plan_views(size, self.bundle.preprocessing, self.scales, self.flip)
         prune = self.fast and all(scorer.pointwise for scorer in scorers)
 
-        def votes_for(view: View) -> Votes:
-            votes = Votes.from_outputs(self.forward(image, view), view.size, view.padded_size)
+        def votes_for(pixels: np.ndarray, view: View) -> Votes:
+            votes = Votes.from_outputs(self.forward(pixels, view), view.size, view.padded_size)
             return votes.without_idle_queries(IDLE_QUERY_TOLERANCE) if prune else votes
 
         if len(views) == 1:
-            return read_votes(votes_for(views[0]), scorers)
-        return blend_views(size, ((view, votes_for(view)) for view in views), scorers)
+            maps = read_votes(votes_for(image, views[0]), scorers)
+        else:
+            maps = blend_views(size, ((view, votes_for(image, view)) for view in views), scorers)
+        if scorers and (look := self.plan_second_look(size)):
+            ground = look.ground(maps.labels)
+            band = look.band(ground)
+            closer = [read_votes(votes_for(image[band.numpy()], tile), scorers).scores for tile in look.tiles]
+            for scores, tiles in zip(maps.scores, zip(*closer, strict=True), strict=True):
+                scores[band] = look.merge(scores, tiles, ground, band)
+        return maps
+
+    def plan_second_look(self, size: tuple[int, int]) -> SecondLook | None:
+        """None if it is off, or if the first look already shows an image of this size well."""
+        if not (self.second_look and gains_from_second_look(size, self.bundle.preprocessing)):
+            return None
+        return SecondLook(size, self.bundle.preprocessing, ground_ids(self.class_names), self.flip)
 
     @torch.no_grad()
     def forward(self, image: np.ndarray, view: View) -> Any:
@@ -216,6 +242,7 @@ class AnomalySegmenter:
             "precision": self.precision,
             "flip": self.flip,
             "scales": list(self.scales),
+            "second_look": self.second_look,
         }
 
     def _to_save(self, license: str | None) -> Bundle:

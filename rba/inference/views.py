@@ -46,9 +46,10 @@ class View:
         return rows[:, None] * columns
 
 
-def _windows(length: int, window: float) -> list[slice]:
+def windows(length: int, window: float, count: int | None = None) -> list[slice]:
+    """Evenly spaced spans that cover `length`; by default as many as overlap by a quarter."""
     size = min(length, max(1, round(window)))
-    count = 1 + math.ceil((length - size) / max(1, size * (1 - WINDOW_OVERLAP)))
+    count = count or 1 + math.ceil((length - size) / max(1, size * (1 - WINDOW_OVERLAP)))
     return [slice(start, start + size) for start in np.linspace(0, length - size, count).round().astype(int).tolist()]
 
 
@@ -59,7 +60,7 @@ def plan_views(
     for factor in scales:
         scale = factor * preprocessing.scale_for(size)
         window = [side / scale for side in preprocessing.window] if preprocessing.window else size
-        for rows, columns in product(*map(_windows, size, window)):
+        for rows, columns in product(*map(windows, size, window)):
             sizes = preprocessing.input_sizes((rows.stop - rows.start, columns.stop - columns.start), scale)
             views += [View(rows, columns, *sizes, flipped) for flipped in (False, True)[: 1 + flip]]
     return views

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from rba.models.preprocessing import Preprocessing
 
-FORMAT_VERSION = 1
+# Version 2 adds `second_look`. A model without one is still written as version 1, which older releases open.
+FORMAT_VERSION = 2
 SETTINGS_FILE = "rba_config.json"
 HEADS_FILE = "heads.safetensors"
 SCORERS_FILE = "scorers.safetensors"
@@ -32,6 +33,7 @@ class Bundle:
         subfolder: Its folder within the repository `name`.
         heads_only: Whether it was stored as heads alone.
         card: A model card that someone wrote for it, which saving keeps.
+        second_look: Whether it looks again at the far road unless told otherwise.
     """
 
     model: Any
@@ -48,6 +50,7 @@ class Bundle:
     subfolder: str | None = None
     heads_only: bool = False
     card: str | None = None
+    second_look: bool = False
 
     @property
     def origin(self) -> dict[str, Any]:

@@ -28,18 +28,12 @@ from rba.models.hub import HubOptions, fetch_files, hub_errors, read_processor
 from rba.models.parts import FAMILIES, not_a_mask_classifier
 from rba.models.preprocessing import Preprocessing
 from rba.models.quiet import quiet_transformers
+from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS, shipped_folder
 
-DEFAULT_MODEL = "rba-small"
 SMALL_FILES = (
     *("config.json", SETTINGS_FILE, "preprocessor_config.json", "processor_config.json"),
     *(HEADS_FILE, SCORERS_FILE),
 )
-
-
-def default_model_folder() -> Path:
-    """Inside the package when installed from a wheel; under `hub/` in a checkout."""
-    here = Path(__file__).parent
-    return here / DEFAULT_MODEL if (here / DEFAULT_MODEL).is_dir() else here.parents[1] / "hub" / DEFAULT_MODEL
 
 
 def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike | None = None) -> Bundle:
@@ -47,8 +41,8 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
     register_architectures()
     name = DEFAULT_MODEL if source is None else str(source)
     path = Path(name).expanduser()
-    if not isinstance(source, Path) and (name == DEFAULT_MODEL or name in RELEASED):
-        folder = default_model_folder() if name == DEFAULT_MODEL else fetch_released(name, hub)
+    if not isinstance(source, Path) and name in (*SHIPPED_MODELS, *RELEASED):
+        folder = shipped_folder(name) if name in SHIPPED_MODELS else fetch_released(name, hub)
         return replace(_load(str(folder), HubOptions(**hub.access), base_model), name=name)
     if is_checkpoint(path / (hub.subfolder or "")):
         model, preprocessing = convert_checkpoint(path / (hub.subfolder or ""))
@@ -58,7 +52,7 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
     if name.count("/") != 1 or name.startswith((".", "/", "~")) or path.suffix in (".pth", ".pkl", ".zip"):
         raise MissingFileError(
             f"Unknown model {name!r}. Give a folder, a checkpoint file, a Hub name such as user/model, "
-            f"or one of: {', '.join([DEFAULT_MODEL, *RELEASED])}."
+            f"or one of: {', '.join([*SHIPPED_MODELS, *RELEASED])}."
         )
     return _load(name, hub, base_model)
 
@@ -82,7 +76,7 @@ def read_bundle(model: Any, folder: Path, settings: dict[str, Any]) -> Bundle:
         bundle = Bundle(model, Preprocessing(**stored), **{key: settings[key] for key in STORED_FIELDS})
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
-    bundle.heads_only = "heads_for" in settings
+    bundle.heads_only, bundle.second_look = "heads_for" in settings, bool(settings.get("second_look"))
     if (folder / SCORERS_FILE).is_file():
         bundle.scorer_states = read_states(folder / SCORERS_FILE)
     if (folder / "README.md").is_file() and not is_generated_card(folder / "README.md"):

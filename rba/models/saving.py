@@ -45,7 +45,8 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
 
 def write_settings(bundle: Bundle, folder: Path, **extra: Any) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
-    settings = stamp(FORMAT_VERSION) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
+    header = stamp(FORMAT_VERSION) | {"second_look": True} if bundle.second_look else stamp(1)
+    settings = header | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
 
 

@@ -10,7 +10,7 @@ from rba.data.labels import ANOMALY, VOID
 from rba.evaluation.run import Evaluation, WorstFrame
 from rba.inference.heatmap import draw_overlay
 from rba.reports.pages import embed, write_page
-from rba.reports.tables import figure_rows, interval_rows
+from rba.reports.tables import figure_rows, interval_rows, ordinary_rows
 
 
 def _points(across: np.ndarray, up: np.ndarray) -> str:
@@ -45,6 +45,7 @@ def write_evaluation_page(evaluation: Evaluation, path: Path) -> None:
         record=json.dumps(run, indent=2, ensure_ascii=False),
         figures=figure_rows(results),
         intervals=interval_rows(results),
+        ordinary=ordinary_rows(results),
         precision_recall={
             name: _points(np.r_[0, curve["recall"]], np.r_[curve["precision"][0], curve["precision"]])
             for name, curve in curves.items()

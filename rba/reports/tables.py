@@ -23,6 +23,19 @@ def figure_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
     return [["scorer", *COLUMNS.values()], *rows]
 
 
+def ordinary_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+    """Empty without ordinary frames."""
+    pooled = {name: figures["ordinary"] for name, figures in results.items() if "ordinary" in figures}
+    if not pooled:
+        return []
+    title = f"with {next(iter(pooled.values()))['frames']} ordinary frames"
+    rows = [[title, "AP", "FPR95", "threshold", "false objects a frame", "anomalies found"]]
+    for name, each in pooled.items():
+        numbers = ["n/a" if each[key] is None else f"{each[key]:.3f}" for key in ("threshold", "false_objects")]
+        rows.append([name, percent(each["ap"]), percent(each["fpr95"]), *numbers, percent(each["found"])])
+    return rows
+
+
 def interval_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
     """Empty without a bootstrap."""
     if "interval" not in next(iter(results.values())):

@@ -15,6 +15,7 @@ from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
 from rba.scanning.inputs import Source
+from rba.shipped import SHIPPED_MODELS
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "rba_scan.json"
@@ -31,6 +32,13 @@ Record = dict[str, Any]
 def is_output(folder: Path) -> bool:
     """Whether a scan wrote this folder's pictures."""
     return folder.name in FOLDERS and (folder.parent / SETTINGS_FILE).is_file()
+
+
+def shipped_model_of(folder: Path) -> str | None:
+    """The name of the model that began the scan in `folder`, if it comes with the package."""
+    stored = read_json(folder / SETTINGS_FILE) if (folder / SETTINGS_FILE).is_file() else {}
+    name = stored.get("settings", {}).get("model")
+    return name if name in SHIPPED_MODELS else None
 
 
 def _save(picture: Image.Image, path: Path) -> None:
@@ -62,9 +70,8 @@ class ScanFolder:
         stored = read_json(self.path / SETTINGS_FILE)
         check_stamp(stored, FORMAT_VERSION, self.path / SETTINGS_FILE)
         # The weights' fingerprint identifies the model, wherever it has moved.
-        changed = [
-            k for k, v in stored["settings"].items() if k not in ("model", "revision") and self.settings.get(k) != v
-        ]
+        earlier = {"second_look": False} | stored["settings"]
+        changed = [k for k, v in earlier.items() if k not in ("model", "revision") and self.settings.get(k) != v]
         return f"{self.path} holds results made with other settings ({', '.join(changed)})." if changed else None
 
     def claim(self, overwrite: bool) -> None:

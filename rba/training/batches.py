@@ -16,6 +16,7 @@ from rba.data.samples import Samples, shuffled
 from rba.errors import RbaError
 from rba.files import cache_root, digest
 from rba.models.bundle import Bundle
+from rba.models.fast import speed_up_stage
 from rba.models.parts import fingerprint
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
 from rba.training.scopes import frozen_stage
@@ -49,9 +50,11 @@ class Batches:
         self.cache = self._open_cache(bundle.model) if settings.cache_samples else None
 
     def _open_cache(self, model: Any) -> FeatureCache:
-        stage = frozen_stage(model)
-        if stage is None:
+        found = frozen_stage(model)
+        if found is None:
             raise RbaError("With this model and scope, no frozen part can be cached. Drop --cache-samples.")
+        is_plain_cpu = self.accelerator.device.type == "cpu" and self.accelerator.mixed_precision == "no"
+        stage = speed_up_stage(found) if is_plain_cpu else found
 
         def run_stage(images: Tensor) -> Any:
             with torch.no_grad(), self.accelerator.autocast():

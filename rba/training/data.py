@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rba.data.class_names import find_class
 from rba.data.frames import FrameSet, is_table
 from rba.data.known import check_frames, for_classes, open_known
 from rba.data.outliers import open_outliers
@@ -13,10 +12,13 @@ from rba.data.pool import Pool
 from rba.data.prefetch import prefetch
 from rba.data.samples import Samples
 from rba.errors import RbaError
+from rba.inference.regions import ground_ids
+from rba.models.bundle import Bundle
+from rba.models.parts import class_names_of
 from rba.models.preprocessing import Preprocessing
 from rba.training.settings import FinetuneSettings, RunSettings
+from rba.training.unlabelled import checked_sizes, open_unlabelled
 
-GROUND_CLASSES = ("road", "sidewalk", "terrain")
 MAX_CHECKED_CUTOUTS = 2000
 
 logger = logging.getLogger(__name__)
@@ -27,13 +29,9 @@ def open_sources(settings: RunSettings) -> list[FrameSet]:
     return [open_known(source, split) for source in settings.data for split in ([None] if is_table(source) else splits)]
 
 
-def make_samples(
-    sources: Sequence[FrameSet],
-    settings: RunSettings,
-    class_names: Sequence[str],
-    preprocessing: Preprocessing,
-) -> Samples:
+def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bundle) -> Samples:
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
+    class_names = class_names_of(bundle.model)
     sets = [for_classes(frames, class_names, settings.outlier_value) for frames in sources]
     sizes: list[tuple[int, int]] = []
     marked = False
@@ -41,21 +39,27 @@ def make_samples(
         logger.info("Training on %s.", frames.describe())
         own_sizes, own_marked = check_frames(frames, settings.workers)
         sizes, marked = sizes + own_sizes, marked or own_marked
+    unlabelled = open_unlabelled(settings, bundle) if settings.ordinary else None
+    if unlabelled is not None:
+        logger.info("Training on %s.", unlabelled.frames.describe())
+        sizes += checked_sizes(unlabelled.frames, settings.workers)
     largest = max(size[0] for size in sizes), max(size[1] for size in sizes)
     common: dict[str, Any] = {
-        "crop": _crop(settings.crop, largest, preprocessing),
+        "crop": _crop(settings.crop, largest, bundle.preprocessing),
         "scales": settings.scales,
         "camera_changes": settings.camera_changes,
         "seed": settings.seed,
+        "unlabelled": unlabelled,
     }
-    if not isinstance(settings, FinetuneSettings) or (settings.outliers is None and marked):
+    if not isinstance(settings, FinetuneSettings) or (not settings.outliers and marked):
         return Samples(sets, Pool(), **common)
     return Samples(
         sets,
         _pool(settings, class_names, largest),
         paste_probability=settings.paste_probability,
-        single_instances=settings.paste == "instances",
-        ground=sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None}),
+        single_instances=settings.paste != "photos",
+        staged=settings.paste == "staged",
+        ground=ground_ids(class_names),
         scene_probability=settings.scene_probability,
         **common,
     )
@@ -71,15 +75,27 @@ def _crop(wanted: tuple[int, int], largest: tuple[int, int], preprocessing: Prep
 
 
 def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[int, int]) -> Pool:
-    if settings.outliers is None:
+    if not settings.outliers and not settings.data:
+        raise RbaError("With ordinary frames alone, a model would learn to accept everything. Pass --outliers DIR.")
+    if not settings.outliers:
         raise RbaError(
             f"There are no outliers: no mask holds the value {settings.outlier_value}. "
             "Pass --outliers DIR, or name the value that marks them with --outlier-value."
         )
+    pool = Pool.joined([_one_pool(Path(source), settings, class_names, frame) for source in settings.outliers])
+    if settings.scene_probability and not pool.scenes:
+        problem = f"{', '.join(settings.outliers)} has no outdoor COCO photos to use as scenes."
+        if not settings.ordinary:
+            raise RbaError(f"{problem} Drop --scene-probability.")
+        logger.warning("%s Large outliers may be found less well afterwards.", problem)
+    return pool
+
+
+def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[int, int]) -> Pool:
     pool = open_outliers(
-        Path(settings.outliers),
+        source,
         class_names,
-        single_instances=settings.paste == "instances",
+        single_instances=settings.paste != "photos",
         min_side=settings.min_outlier_side,
         exclude=settings.exclude_categories,
         keep=settings.keep_categories,
@@ -87,17 +103,15 @@ def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[i
         seed=settings.seed,
     )
     logger.info("Pasting from %d outliers. %s", len(pool.outliers), pool.description)
-    if settings.scene_probability and not pool.scenes:
-        raise RbaError(f"{settings.outliers} has no outdoor COCO photos to use as scenes. Drop --scene-probability.")
     checked = pool.outliers[:MAX_CHECKED_CUTOUTS]
     shapes = [
         rgba.shape for rgba in prefetch(lambda each: each.load(), checked, settings.workers) if rgba[..., 3].any()
     ]
     if not shapes:
-        raise RbaError(f"Every outlier in {settings.outliers} is empty, such as {checked[0].source}. Add objects.")
+        raise RbaError(f"Every outlier in {source} is empty, such as {checked[0].source}. Add objects.")
     too_large = sum(height > frame[0] or width > frame[1] for height, width, _ in shapes)
     if settings.paste == "photos" and too_large == len(shapes):
-        raise RbaError(f"Every outlier in {settings.outliers} is larger than the frames. Use --paste instances.")
+        raise RbaError(f"Every outlier in {source} is larger than the frames. Use --paste instances.")
     if settings.paste == "photos" and too_large:
         logger.warning(
             "%d outliers are larger than the frames and are skipped; --paste instances scales them.",

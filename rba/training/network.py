@@ -1,8 +1,9 @@
 """A model together with its losses: what accelerate wraps."""
 
-import math
+import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,24 +11,13 @@ from torch import Tensor, nn
 
 from rba.models.preprocessing import model_inputs
 from rba.models.replay import replaying
-from rba.scoring import RbAScorer, Votes
+from rba.scoring import Votes
 from rba.scoring.votes import output_field
+from rba.training.inlier_losses import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
 from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
 from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.targets import Targets
-
-SURE_VOTE = math.tanh(1)
-
-
-def acceptance_loss(votes: Votes, targets: Targets) -> Tensor:
-    """|log| of each inlier's RbA over that of one sure vote, whichever classes cast it.
-
-    Too many votes cost as well. Otherwise unfamiliar things collect a weak vote from many classes,
-    and rank as more ordinary than the road.
-    """
-    accepted = -RbAScorer().score(votes) / SURE_VOTE
-    return targets.mean_over_inliers(targets.upsample((accepted + 1e-4).log().abs()))
 
 
 def predictions(model: Any, pixel_values: Tensor) -> list[Any]:
@@ -38,18 +28,32 @@ def predictions(model: Any, pixel_values: Tensor) -> list[Any]:
     return [outputs, *(earlier or [])]
 
 
+@dataclass(frozen=True)
+class LossWeights:
+    outlier: float = 1.0
+    inlier: float = 0.0
+    common_vote: float = 0.0
+
+
+def _as_it_starts(model: nn.Module) -> nn.Module:
+    """A copy that shares the frozen stage, so that what is replayed for the model is replayed for it too."""
+    stage = frozen_stage(model)
+    return copy.deepcopy(model, {} if stage is None else {id(stage): stage}).eval().requires_grad_(False)
+
+
 class Network(nn.Module):
+    """Without `segmentation` there are no class labels, and the model is held to its own answers at the start."""
+
     def __init__(
         self,
         model: Any,
-        segmentation: SegmentationLoss,
+        segmentation: SegmentationLoss | None,
         objective: Objective | None = None,
-        outlier_weight: float = 1.0,
-        inlier_weight: float = 0.0,
+        weights: LossWeights = LossWeights(),
     ) -> None:
         super().__init__()
-        self.model, self.segmentation, self.objective = model, segmentation, objective
-        self.outlier_weight, self.inlier_weight = outlier_weight, inlier_weight
+        self.model, self.segmentation, self.objective, self.weights = model, segmentation, objective, weights
+        self.start = _as_it_starts(model) if segmentation is None else None
 
     def trainable(self) -> dict[str, Tensor]:
         return {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
@@ -60,18 +64,33 @@ class Network(nn.Module):
         stored = replaying(frozen_stage(self.model), lambda *args, **kwargs: features)
         with nullcontext() if features is None else stored:
             layers = predictions(self.model, pixel_values)
+            with torch.no_grad():
+                starts = [None] * len(layers) if self.start is None else predictions(self.start, pixel_values)
         totals: dict[str, Tensor] = {}
         with torch.autocast(pixel_values.device.type, enabled=False):
-            for depth, outputs in enumerate(layers):
-                for name, loss in self._losses(outputs, targets, [seed + depth for seed in seeds], depth > 0).items():
+            for depth, (outputs, start) in enumerate(zip(layers, starts, strict=True)):
+                losses = self._losses(outputs, start, targets, [seed + depth for seed in seeds], depth > 0)
+                for name, loss in losses.items():
                     totals[name] = totals.get(name, 0) + loss
         return totals
 
-    def _losses(self, outputs: Any, targets: Targets, seeds: Sequence[int], auxiliary: bool) -> dict[str, Tensor]:
-        votes = Votes.from_outputs(outputs)
-        losses = self.segmentation(outputs["class_queries_logits"].float(), votes.mask_logits, targets, seeds)
+    def _class_queries(self, outputs: Any) -> tuple[Tensor, Votes]:
+        class_logits, votes = outputs["class_queries_logits"].float(), Votes.from_outputs(outputs)
+        return (class_logits[:, :-1], without_common_vote(votes)) if self.weights.common_vote else (class_logits, votes)
+
+    def _losses(
+        self, outputs: Any, start: Any, targets: Targets, seeds: Sequence[int], auxiliary: bool
+    ) -> dict[str, Tensor]:
+        weights, (class_logits, votes) = self.weights, self._class_queries(outputs)
+        if self.segmentation is not None:
+            losses = self.segmentation(class_logits, votes.mask_logits, targets, seeds)
+        else:
+            losses = {"keep": keeping_loss(class_logits, votes, *self._class_queries(start), targets)}
         if self.objective is not None and (self.objective.auxiliary or not auxiliary):
-            losses["outlier"] = self.outlier_weight * self.objective(votes, targets)
-        if self.inlier_weight:
-            losses["inlier"] = self.inlier_weight * acceptance_loss(votes, targets)
+            losses["outlier"] = weights.outlier * self.objective(votes, targets)
+        if weights.inlier:
+            losses["inlier"] = weights.inlier * acceptance_loss(votes, targets)
+        if weights.common_vote:
+            logits = outputs["class_queries_logits"].float(), outputs["masks_queries_logits"].float()
+            losses["common"] = weights.common_vote * common_vote_loss(*logits, targets)
         return losses

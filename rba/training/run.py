@@ -1,8 +1,8 @@
 """`train` and `finetune`: from settings to a saved model."""
 
-import copy
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,6 @@ from rba.inference.processes import needs_cpu_group
 from rba.inference.segmenter import AnomalySegmenter
 from rba.models.build import build_model
 from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions
-from rba.models.in_memory import bundle_in_memory
-from rba.models.loading import load_bundle
 from rba.models.parts import class_names_of, fingerprint
 from rba.models.saving import refuse_to_replace_model
 from rba.reports.preview import write_preview
@@ -30,15 +27,17 @@ from rba.training.batches import Batches
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.data import make_samples, open_sources
 from rba.training.loop import Trainer
-from rba.training.network import Network, predictions
+from rba.training.network import LossWeights, Network, predictions
 from rba.training.objectives import Objective, as_objective
 from rba.training.scopes import SCOPES, apply_scope
 from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.settings import FinetuneSettings, RunSettings, TrainSettings
+from rba.training.starting_model import open_start, suited_settings
+from rba.training.threshold import fitting_threshold, outlier_scores
 from rba.training.validation import make_validator
 
 # A resumed run may be split another way, and its files may have moved; fingerprints cover those.
-FREE_ON_RESUME = ("gradient_accumulation", "data", "outliers", "model", "backbone", "validation")
+FREE_ON_RESUME = ("gradient_accumulation", "data", "ordinary", "outliers", "model", "backbone", "validation")
 
 logger = logging.getLogger(__name__)
 
@@ -66,9 +65,8 @@ def train(config: PathLike | None = None, **settings: Any) -> AnomalySegmenter |
         decoder_layers=chosen.decoder_layers,
         width=chosen.width,
     )
-    max_pixels = chosen.max_pixels or bundle.preprocessing.max_pixels
-    bundle.preprocessing = replace(bundle.preprocessing, max_pixels=max_pixels, min_pixels=chosen.min_pixels)
-    samples = make_samples(sources, chosen, class_names_of(bundle.model), bundle.preprocessing)
+    _set_resolution(bundle, chosen)
+    samples = make_samples(sources, chosen, bundle)
     return _fit(bundle, samples, None, chosen, accelerator)
 
 
@@ -85,18 +83,26 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
         The fine-tuned model, which is also saved in `out`; None after a `preview`.
     """
     chosen = FinetuneSettings.load(config, **settings)
-    objective = as_objective(chosen.objective, chosen.alpha)
+    as_objective(chosen.objective, chosen.alpha)  # Report a typo before the model and the data load.
     accelerator = _start(chosen)
     sources = open_sources(chosen)
-    if isinstance(chosen.model, str):
-        bundle = load_bundle(chosen.model, HubOptions(chosen.revision))
-    else:
-        given = chosen.model.bundle if isinstance(chosen.model, AnomalySegmenter) else bundle_in_memory(chosen.model)
-        bundle = copy.deepcopy(given)
+    bundle = open_start(chosen)
+    chosen = FinetuneSettings.load(config, partial(suited_settings, bundle), **settings)
+    chosen = replace(chosen, model=bundle.name) if chosen.model is None else chosen
+    objective = as_objective(chosen.objective, chosen.alpha)
     if chosen.heads_only and bundle.name is None:
         raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
-    samples = make_samples(sources, chosen, class_names_of(bundle.model), bundle.preprocessing)
+    _set_resolution(bundle, chosen)
+    samples = make_samples(sources, chosen, bundle)
     return _fit(bundle, samples, objective, chosen, accelerator)
+
+
+def _set_resolution(bundle: Bundle, settings: TrainSettings | FinetuneSettings) -> None:
+    sizes = {"max_pixels": settings.max_pixels, "min_pixels": settings.min_pixels}
+    given: dict[str, Any] = {name: value for name, value in sizes.items() if value is not None}
+    bundle.preprocessing = replace(bundle.preprocessing, **given)
+    if settings.second_look is not None:
+        bundle.second_look = settings.second_look
 
 
 def _start(settings: RunSettings) -> Any:
@@ -138,6 +144,10 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
     config = model.config
     if settings.matching == "fixed" and getattr(config, "num_queries", 0) < config.num_labels:
         raise RbaError(f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries.")
+    if settings.common_vote_weight and config.num_queries == config.num_labels:
+        raise RbaError(
+            f"The common vote needs a query beside those of the {config.num_labels} classes. Raise --queries."
+        )
     if objective is not None and type(objective).prepare is not Objective.prepare:
         torch.manual_seed(settings.seed)
         pixel_values = bundle.preprocessing.normalise(torch.from_numpy(samples[0][0])[None].to(model.device))
@@ -152,8 +162,10 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
         fixed=settings.matching == "fixed",
         points=getattr(config, "train_num_points", 12544),
     )
-    network = Network(model, segmentation, objective, getattr(settings, "outlier_weight", 0), settings.inlier_weight)
-    training, total = (sum(p.numel() for p in group) for group in (network.trainable().values(), network.parameters()))
+    weights = LossWeights(getattr(settings, "outlier_weight", 0), settings.inlier_weight, settings.common_vote_weight)
+    network = Network(model, segmentation if samples.sets else None, objective, weights)
+    own = [*model.parameters(), *(objective.parameters() if objective is not None else ())]
+    training, total = (sum(p.numel() for p in group) for group in (network.trainable().values(), own))
     logger.info("Training %s of %s parameters (%.3f%%).", f"{training:,}", f"{total:,}", 100 * training / total)
     return network
 
@@ -171,12 +183,17 @@ def _fit(
     resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
     network = _network(bundle, samples, objective, settings)
     # What was measured or fitted on the old weights no longer holds.
-    trained = Bundle(bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin)
+    trained = Bundle(
+        bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin, second_look=bundle.second_look
+    )
     trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
     own_scorer = objective.scorer() if objective is not None else None
     if own_scorer is not None or bundle.scorer in bundle.scorer_states:
         trained.scorer = scorer_name(own_scorer) if own_scorer else "rba"
     validate = make_validator(settings, trained, own_scorer, accelerator.device)
+    calibrating = objective is not None and bool(settings.ordinary)
+    earlier = bundle.thresholds.get(trained.scorer) if calibrating and own_scorer is None else None
+    before = None if earlier is None else outlier_scores(trained, None, samples, accelerator.device)
 
     trainer = Trainer(network, settings, accelerator)
     if len(accelerator.log_with) < len(settings.log_with):
@@ -189,6 +206,11 @@ def _fit(
     trained.results = [progress.best["result"]] if progress.best else []
     bundle.model.eval().requires_grad_(True)
     segmenter = AnomalySegmenter(trained, scorer=own_scorer, device=accelerator.device)
+    if calibrating:
+        after = outlier_scores(trained, own_scorer, samples, accelerator.device)
+        if (threshold := fitting_threshold(after, before, earlier)) is not None:
+            segmenter.threshold = threshold
+            logger.info("The threshold is %.4f.", threshold)
     if accelerator.is_main_process:
         _publish(segmenter, out, settings)
     accelerator.wait_for_everyone()

@@ -18,6 +18,7 @@ from rba.training.targets import Counts, Targets
 
 WEIGHTS = {"class": 2.0, "mask": 5.0, "dice": 5.0}
 NO_OBJECT_WEIGHT = 0.1
+IGNORED = -1
 
 
 def label_shares(labels: Tensor, size: Sequence[int], num_classes: int) -> tuple[Tensor, Tensor]:
@@ -59,18 +60,22 @@ class SegmentationLoss(nn.Module):
         return totals
 
     def _sample(self, class_logits: Tensor, mask_logits: Tensor, labels: Tensor, counts: Counts) -> dict[str, Tensor]:
-        present = labels.flatten().bincount(minlength=256)[:ORDINARY].nonzero()[:, 0]
+        histogram = labels.flatten().bincount(minlength=256)
+        # An inlier of no stated class may belong to any query, so it is no background and no query is idle.
+        present, is_partial = histogram[:ORDINARY].nonzero()[:, 0], bool(histogram[ORDINARY])
         classes = torch.arange(self.num_classes, device=labels.device) if self.fixed else present
         num_masks = counts.samples * self.num_classes if self.fixed else counts.masks
         queries = classes
         losses: dict[str, Tensor] = {}
         if len(classes):
-            compare = self._compare_dense if self.dense else self._compare_points
+            compare = self._compare_dense if self.dense or is_partial else self._compare_points
             queries, classes, losses = compare(class_logits, mask_logits, labels, classes, num_masks)
         wanted = torch.full((len(class_logits),), self.num_classes, device=labels.device)
         wanted[queries] = classes
+        if is_partial and not self.fixed:
+            wanted[wanted == self.num_classes] = IGNORED
         unmatched = max(0, counts.samples * len(class_logits) - num_masks)
-        class_loss = cross_entropy(class_logits, wanted, self.stock.empty_weight, reduction="sum")
+        class_loss = cross_entropy(class_logits, wanted, self.stock.empty_weight, ignore_index=IGNORED, reduction="sum")
         return losses | {"class": class_loss / (num_masks + NO_OBJECT_WEIGHT * unmatched)}
 
     def _compare_points(

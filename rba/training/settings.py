@@ -4,7 +4,7 @@ import difflib
 import os
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -12,6 +12,9 @@ import yaml
 
 from rba.errors import RbaError, first_line
 from rba.files import PathLike, read_text
+from rba.shipped import DEFAULT_MODEL
+
+Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]
 
 
 def read_settings(file: PathLike) -> dict[Any, Any]:
@@ -34,6 +37,8 @@ class RunSettings:
     """What closed-set training and fine-tuning share. The defaults are the paper's."""
 
     data: tuple[Any, ...] = option((), "A folder of images with known classes. Repeat it to mix sources.")
+    ordinary: tuple[str, ...] = option((), "Images or videos without labels that hold nothing strange. Repeatable.")
+    ordinary_probability: float = option(0.5, "Their share of the frames, beside --data.", least=0, most=1)
     split: tuple[str, ...] = option((), "The splits to train on, where the data has any.  [default: train]")
     outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
     out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.")
@@ -58,6 +63,9 @@ class RunSettings:
         "hungarian", "fixed gives class k to query k in every image.", choices=("hungarian", "fixed")
     )
     inlier_weight: float = option(0.0, "Weight of a loss that gives each inlier one vote in total.", least=0)
+    common_vote_weight: float = option(
+        0.0, "Weight of a loss that makes the last query vote for all classes wherever a pixel is ordinary.", least=0
+    )
     keep_start: float = option(
         0.0, "Average the result with the starting weights, which get this share.", least=0, most=1
     )
@@ -87,23 +95,29 @@ class RunSettings:
             value = _convert(getattr(self, each.name), hints[each.name], each.name)
             _check(value, each.name, **{k: each.metadata[k] for k in ("least", "most", "choices")})
             object.__setattr__(self, each.name, value)
-        if not self.data:
-            raise RbaError("There is no training data. Pass --data DIR.")
+        if not self.data and not self.ordinary:
+            raise RbaError("There is no training data. Pass --data DIR, or to fine-tune without labels --ordinary DIR.")
+        if self.ordinary and not self.inlier_weight:
+            raise RbaError("Ordinary frames teach through the inlier loss. Set --inlier-weight above 0.")
+        if self.common_vote_weight and self.matching != "fixed":
+            raise RbaError("The common vote needs a query that no class takes. Add --matching fixed.")
         if self.out is None and self.preview is None:
             raise RbaError("There is no output folder. Pass --out DIR.")
         if self.scales[0] > self.scales[1]:
             raise RbaError(f"scales must go from least to greatest, not {self.scales}.")
 
     @classmethod
-    def load(cls, file: PathLike | None = None, **overrides: Any) -> Self:
-        """Settings from a YAML or JSON file, with `overrides` on top."""
+    def load(cls, file: PathLike | None = None, defaults: Defaults | None = None, /, **overrides: Any) -> Self:
+        """Settings from a YAML or JSON file, with `overrides` on top. `defaults` fills in what neither gives."""
         stored = read_settings(file) if file else {}
         values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
         names = [each.name for each in fields(cls)]
         for key in sorted(values.keys() - names):
             close = difflib.get_close_matches(key, names, 1)
             raise RbaError(f"Unknown setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help."))
-        return cls(**values)
+        needed = {"inlier_weight": 1.0} if values.get("ordinary") else {}
+        chosen: dict[str, Any] = {**needed, **(defaults(values) if defaults else {}), **values}
+        return cls(**chosen)
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the weights, as JSON."""
@@ -130,10 +144,13 @@ class TrainSettings(RunSettings):
     width: int | None = option(None, "Channels of the decoders, a multiple of 32.", least=32)
     max_pixels: int | None = option(None, "The trained model scales larger photos down to this area.", least=1)
     min_pixels: int = option(0, "The trained model scales smaller photos up towards this area.", least=0)
+    second_look: bool = option(False, "The trained model looks again at the far road, at the frame's own resolution.")
     scope: str = option("decoders", "What trains: decoders, or all to include the backbone.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not self.data:
+            raise RbaError("A new model learns its classes from labels. Pass --data DIR beside --ordinary.")
         if self.width is not None and self.width % 32:
             raise RbaError(f"width must be a multiple of 32, not {self.width}.")
 
@@ -142,16 +159,17 @@ class TrainSettings(RunSettings):
 class FinetuneSettings(RunSettings):
     """Fine-tuning with outliers."""
 
-    model: Any = option("rba-small", "The model to start from: a name, a folder or a checkpoint.")
+    model: Any = option(None, f"The model to start from: a name, a folder or a checkpoint.  [default: {DEFAULT_MODEL}]")
     revision: str | None = option(None, "Its revision on the Hub.")
-    outliers: str | None = option(None, "A COCO folder or JSON, its ood_seg masks, or transparent cut-outs.")
-    objective: Any = option("rba", "rba, mse, l1, bce, kl, pebal or dense_hybrid.")
+    outliers: tuple[str, ...] = option((), "A COCO folder or JSON, its ood_seg masks, or cut-outs. Repeatable.")
+    objective: Any = option("rba", "rba, mse, l1, bce, kl, likelihood, pebal or dense_hybrid.")
     alpha: float = option(5.0, "The score that rba, mse and l1 pull outliers towards.")
     outlier_weight: float = option(1.0, "Weight of the objective beside the usual losses.", least=0)
     paste: str = option(
         "photos",
-        "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes.",
-        choices=("photos", "instances"),
+        "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes. "
+        "staged stands small ones on the road, among ordinary things that look odd.",
+        choices=("photos", "instances", "staged"),
     )
     paste_probability: float = option(0.1, "The share of samples that get outliers pasted in.", least=0, most=1)
     scene_probability: float = option(
@@ -164,7 +182,15 @@ class FinetuneSettings(RunSettings):
     min_outlier_side: int = option(480, "With --paste photos, leave out smaller COCO photos.", least=0)
     exclude_categories: tuple[str, ...] = option((), "A COCO category to leave out beside the known ones.")
     keep_categories: tuple[str, ...] = option((), "A COCO category to use although the model seems to know it.")
+    max_pixels: int | None = option(None, "The result scales larger photos down to this area.", least=1)
+    min_pixels: int | None = option(None, "The result scales smaller photos up towards this area.", least=0)
+    second_look: bool | None = option(None, "The result looks again at the far road.  [default: as the model does]")
     heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
+
+    def describe(self) -> dict[str, Any]:
+        # One source is recorded as a plain name.
+        sources = list(self.outliers)
+        return super().describe() | {"outliers": sources if len(sources) > 1 else next(iter(sources), None)}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -183,7 +209,7 @@ def _convert(value: Any, kind: Any, name: str) -> Any:
     if isinstance(kind, types.UnionType):
         return None if value is None else _convert(value, arguments[0], name)
     if typing.get_origin(kind) is tuple:
-        items = value if isinstance(value, list | tuple) else [value]
+        items = value if isinstance(value, list | tuple) else [] if value is None else [value]
         if arguments[-1] is not Ellipsis and len(items) != len(arguments):
             raise RbaError(f"{name} takes {len(arguments)} numbers, not {value!r}.")
         return tuple(_convert(item, arguments[0], name) for item in items)

@@ -1,6 +1,6 @@
 """Labels, and the counts that turn sums over them into means over a whole step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rba.data.labels import ORDINARY, OUTLIER
+from rba.training.cells import Cells
 
 
 class Counts(NamedTuple):
@@ -38,6 +39,7 @@ class Targets:
 
     labels: Tensor
     counts: Counts
+    _cells: dict[tuple[int, int], Cells] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def whole(cls, labels: Tensor) -> "Targets":
@@ -62,6 +64,13 @@ class Targets:
             return self.upsample(maps[:, None])[:, 0]
         return interpolate(maps, self.labels.shape[-2:], mode="bilinear", align_corners=True)
 
+    def cells(self, like: Tensor) -> Cells:
+        """The labels on the grid of the maps `like`, with weights that let small objects count."""
+        size = like.shape[-2], like.shape[-1]
+        if size not in self._cells:
+            self._cells[size] = Cells.of(self.inlier, self.outlier, size)
+        return self._cells[size]
+
     def of_own_class(self, maps: Tensor) -> Tensor:
         """From B×K×H×W, each pixel's value for its class; meaningless where it has none."""
         return maps.gather(1, (self.labels * self.has_class).long()[:, None])[:, 0]
@@ -80,6 +89,10 @@ class Targets:
 
     def mean_over_all(self, values: Tensor) -> Tensor:
         return values.sum() / self.counts.pixels
+
+    def mean_over_cells(self, values: Tensor) -> Tensor:
+        """As `mean_over_all`, for B×h×w values on any grid."""
+        return values.mean((1, 2)).sum() / self.counts.samples
 
 
 def _share(values: Tensor, chosen: Tensor, total: float) -> Tensor:

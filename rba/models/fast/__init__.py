@@ -1,4 +1,4 @@
-"""Faster inference on the CPU, with the stock modules' answers. Nothing here is used in training."""
+"""Faster inference on the CPU, with the stock modules' answers. What trains never passes through here."""
 
 import logging
 from typing import Any
@@ -8,7 +8,8 @@ import transformers
 from torch import nn
 
 from rba.models.fast.mask2former import FastMask2Former
-from rba.onednn import has_onednn, use_onednn
+from rba.models.shadow import shadow
+from rba.onednn import fast_paths_allowed, has_onednn, use_onednn
 
 TESTED_TRANSFORMERS = "5.27."
 STOCK_PACKAGES = ("torch.", "transformers.", "rba.")
@@ -39,6 +40,11 @@ def _agrees_with_stock(network: Any) -> bool:
         return False
     stock = network(pixel_values=pixel_values)
     return all(torch.allclose(fast[name], stock[name], rtol=1e-3, atol=1e-3) for name in fast)
+
+
+def speed_up_stage(stage: nn.Module) -> nn.Module:
+    """A faster copy of a frozen part of a model in `float32` on the CPU, or else the part itself."""
+    return use_onednn(shadow(stage)) if fast_paths_allowed() and has_onednn() and _is_stock(stage) else stage
 
 
 def speed_up(network: Any, dtype: torch.dtype) -> Any:

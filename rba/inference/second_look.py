@@ -1,0 +1,103 @@
+"""A second look at the far road, in tiles at the frame's own resolution.
+
+A small obstacle vanishes when a frame is scaled down, and a close lorry is known only when it is seen whole.
+So the whole frame is scored first, and its classes say where to look closely. No step here branches on a
+tensor's values, so that the ONNX graph can share the code.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+
+from rba.inference.views import View, windows
+from rba.models.preprocessing import Preprocessing
+
+# A larger frame is scaled down to this area even for the tiles.
+CLOSE_PIXELS = 2048 * 1088
+# Below this gain in scale over the first look, a second would show nothing new.
+LEAST_GAIN = 1.25
+# The band of tiles, as shares of the frame's height: its own, its part above the road's end, and its steps.
+BAND_HEIGHT, BAND_ABOVE, BAND_STEP = 1 / 3, 1 / 16, 1 / 16
+# In the tiles' own pixels. Attention is quadratic, so several tiles cost less than one band.
+TILE_WIDTH, TILE_OVERLAP = 740, 56
+# The ground is found on a grid of this many rows. The road ends at the first with this share of ground.
+GRID_ROWS, LEAST_GROUND = 64, 0.02
+# The second look's share of the score. Away from the ground, it mostly sees parts of larger things.
+SHARE_NEAR_GROUND, SHARE_ELSEWHERE = 0.7, 0.3
+
+
+def close_scale(size: tuple[int, int]) -> float:
+    return min(1.0, math.sqrt(CLOSE_PIXELS / (size[0] * size[1])))
+
+
+def gains_from_second_look(size: tuple[int, int], preprocessing: Preprocessing) -> bool:
+    return close_scale(size) >= LEAST_GAIN * preprocessing.scale_for(size)
+
+
+def _fade(length: int, width: float, at_start: bool = True, at_end: bool = True) -> Tensor:
+    """1, falling to 0 over `width` pixels at the ends."""
+    steps = (torch.arange(length) + 0.5) / width
+    return torch.minimum(steps + (not at_start), steps.flip(0) + (not at_end)).clamp(max=1)
+
+
+class SecondLook:
+    """For frames of one size.
+
+    Attributes:
+        tiles: Views of the band, side by side and all of one size.
+    """
+
+    def __init__(
+        self, size: tuple[int, int], preprocessing: Preprocessing, ground_ids: Sequence[int], flip: bool = False
+    ) -> None:
+        self.size, self.ground_ids = size, ground_ids
+        scale = close_scale(size)
+        most_height, most_width = (side / scale for side in preprocessing.window or (math.inf, TILE_WIDTH))
+        self.height = max(1, round(min(size[0] * BAND_HEIGHT, most_height)))
+        self.overlap = min(TILE_OVERLAP / scale, most_width / 4)
+        count = max(1, math.ceil((size[1] - self.overlap) / (most_width - self.overlap)))
+        spans = windows(size[1], math.ceil((size[1] - self.overlap) / count + self.overlap), count)
+        sizes = preprocessing.input_sizes((self.height, spans[0].stop), scale)
+        flips = (False, True)[: 1 + flip]
+        self.tiles = [View(slice(0, self.height), span, *sizes, flipped) for span in spans for flipped in flips]
+
+    def ground(self, labels: Tensor) -> Tensor:
+        """The share of ground in each cell of a coarse grid. Without a class for it, the lower half stands in."""
+        grid = GRID_ROWS, min(4 * GRID_ROWS, max(1, round(GRID_ROWS * self.size[1] / self.size[0])))
+        rows, columns = (
+            (2 * torch.arange(4 * n) + 1) * side // (8 * n) for n, side in zip(grid, self.size, strict=True)
+        )
+        probed = labels.index_select(0, rows).index_select(1, columns)
+        if self.ground_ids:
+            is_ground = (probed[..., None] == torch.tensor(self.ground_ids)).any(-1)
+        else:
+            is_ground = (rows >= self.size[0] // 2)[:, None].expand_as(probed)
+        return avg_pool2d(is_ground[None, None].float(), 4)[0, 0]
+
+    def band(self, ground: Tensor) -> Tensor:
+        """The numbers of the rows to look at, from just above the road's far end.
+
+        The band moves in steps, so that it stays in place over the frames of a video.
+        """
+        is_road = ground.mean(1) > LEAST_GROUND
+        end = torch.where(is_road.any(), is_road.float().argmax(), GRID_ROWS // 2)
+        start = ((end / GRID_ROWS - BAND_ABOVE) / BAND_STEP).round() * BAND_STEP * self.size[0]
+        return start.round().clamp(0, self.size[0] - self.height).long() + torch.arange(self.height)
+
+    def merge(self, first: Tensor, closer: Sequence[Tensor], ground: Tensor, band: Tensor) -> Tensor:
+        """The band's scores: a weighted mean of the H×W map `first` and the tiles' maps."""
+        width = self.size[1]
+        total, coverage = torch.zeros(self.height, width), torch.zeros(width)
+        for tile, scores in zip(self.tiles, closer, strict=True):
+            weights = _fade(tile.size[1], self.overlap, tile.columns.start > 0, tile.columns.stop < width)
+            coverage[tile.columns] += weights
+            total[:, tile.columns] += (scores.flip(1) if tile.flipped else scores) * weights
+        near = avg_pool2d(max_pool2d(ground[None, None], 5, 1, 2), 3, 1, 1, count_include_pad=False)
+        near = interpolate(near, (self.size[0], near.shape[3]), mode="bilinear").index_select(2, band)
+        near = interpolate(near, (self.height, width), mode="bilinear")[0, 0]
+        share = near * (SHARE_NEAR_GROUND - SHARE_ELSEWHERE) + SHARE_ELSEWHERE
+        share = share * _fade(self.height, max(1.0, self.size[0] / GRID_ROWS))[:, None]
+        return torch.lerp(first.index_select(0, band), total / coverage, share)

@@ -1,0 +1,23 @@
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from rba.scoring import Votes
+from rba.training.objectives.base import Objective, register_objective
+from rba.training.targets import Targets
+
+
+@register_objective("likelihood")
+class LikelihoodObjective(Objective):
+    """−log of the chance that every query rejects an outlier, and that some query accepts the inliers at its rim.
+
+    The hinge has no gradient for an outlier that is wholly missed, and it drives all that it finds to the same
+    score. This loss does neither, so surer objects score higher. Small objects weigh more than their area.
+    """
+
+    def forward(self, votes: Votes, targets: Targets) -> Tensor:
+        # A query that says "no object" casts no vote. Its class is left to the class loss.
+        voting = votes.class_probs.sum(-1).detach()[..., None, None]
+        rejecting = (voting * softplus(votes.mask_logits)).sum(1)
+        accepting = -(1e-6 - (-rejecting).expm1()).log()
+        cells = targets.cells(rejecting)
+        return targets.mean_over_cells(cells.weight * (cells.outlier * rejecting + cells.inlier * accepting))

@@ -1,0 +1,89 @@
+"""Ordinary frames as training data. The starting model stands in for their labels."""
+
+import copy
+import threading
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from tqdm import tqdm
+
+from rba.data.images import resize, size_within
+from rba.data.ordinary import OrdinaryFrames, open_ordinary
+from rba.data.prefetch import prefetch
+from rba.data.samples import Unlabelled, lower_half
+from rba.files import digest
+from rba.inference.processes import Processes
+from rba.inference.regions import ground_ids
+from rba.inference.second_look import close_scale
+from rba.inference.segmenter import AnomalySegmenter
+from rba.models.bundle import Bundle
+from rba.models.parts import class_names_of, fingerprint
+from rba.models.preprocessing import Preprocessing
+from rba.training.settings import FinetuneSettings, RunSettings
+
+SCALE_MARGIN = 1.2
+# The road is large, so a glance at this share of the model's pixels finds it.
+GLANCE_SHARE = 1 / 8
+GROUND_MASK_SIDE = 320
+# A bonnet often passes for road, and nothing is to be pasted on it.
+FOOT_SHARE = 0.12
+ACCEPTED_BELOW = -0.5
+
+
+class GroundFinder:
+    """Where things can stand in each frame, asked of a copy of the model when a sample first needs it."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        glance = max(1, round(bundle.preprocessing.max_pixels * GLANCE_SHARE))
+        self.ids = ground_ids(class_names_of(bundle.model))
+        self.bundle = Bundle(
+            copy.deepcopy(bundle.model), replace(bundle.preprocessing, max_pixels=glance, min_pixels=0)
+        )
+        self.found: dict[int, np.ndarray] = {}
+        self.lock = threading.Lock()
+
+    @cached_property
+    def segmenter(self) -> AnomalySegmenter:
+        return AnomalySegmenter(self.bundle, device=Processes.current().device)
+
+    def __call__(self, index: int, image: np.ndarray) -> np.ndarray:
+        size = image.shape[0], image.shape[1]
+        if not self.ids:
+            return lower_half(size)
+        with self.lock:
+            if index not in self.found:
+                scale = self.bundle.preprocessing.scale_for(size)
+                result = self.segmenter(resize(image, size_within(size, round(scale * max(size)))))
+                ground = np.isin(result.labels, self.ids) & (result.anomaly < ACCEPTED_BELOW)
+                ground[round(len(ground) * (1 - FOOT_SHARE)) :] = False
+                self.found[index] = resize(
+                    ground.view(np.uint8), size_within(ground.shape, GROUND_MASK_SIDE), nearest=True
+                )
+        return resize(self.found[index], size, nearest=True).astype(bool)
+
+
+def _scales(preprocessing: Preprocessing, second_look: bool, size: tuple[int, int]) -> tuple[float, float]:
+    first = preprocessing.scale_for(size)
+    return first / SCALE_MARGIN, max(first, close_scale(size) if second_look else 0) * SCALE_MARGIN
+
+
+def open_unlabelled(settings: RunSettings, bundle: Bundle) -> Unlabelled:
+    """A run sees each frame once at most, so more frames than samples are thinned out."""
+    frames = open_ordinary(settings.ordinary).spread(settings.cache_samples or settings.steps * settings.batch_size)
+    scales = partial(_scales, bundle.preprocessing, bundle.second_look)
+    sizes = bundle.preprocessing.max_pixels, bundle.preprocessing.min_pixels, bundle.second_look
+    if not isinstance(settings, FinetuneSettings):  # Nothing is pasted, and a new model knows no ground.
+        return Unlabelled(
+            frames, settings.ordinary_probability, scales, lambda _, image: lower_half(image.shape[:2]), digest(sizes)
+        )
+    origin = digest(sizes, fingerprint(bundle.model.state_dict()))
+    return Unlabelled(frames, settings.ordinary_probability, scales, GroundFinder(bundle), origin)
+
+
+def checked_sizes(frames: OrdinaryFrames, workers: int) -> list[tuple[int, int]]:
+    """Each frame's (H, W). Reading them all makes a bad one stop a run at its start."""
+    images = tqdm(
+        prefetch(frames.__getitem__, range(len(frames)), workers), "Checking frames", len(frames), leave=False, delay=2
+    )
+    return [(image.shape[0], image.shape[1]) for image in images]

@@ -1,0 +1,91 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from builders import FAMILIES, photo, save
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rba import AnomalySegmenter, register_with_transformers
+from rba.inference.second_look import SHARE_ELSEWHERE, SHARE_NEAR_GROUND, SecondLook
+from rba.models.preprocessing import Preprocessing
+
+SIZE = (192, 288)
+
+
+def road_from(row, size):
+    return (torch.arange(size[0]) >= row)[:, None].expand(size).int()
+
+
+@pytest.fixture(scope="module")
+def looking_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("looking")
+    AnomalySegmenter(FAMILIES["light"](), max_pixels=64 * 96, second_look=True).save_pretrained(folder)
+    return folder
+
+
+@given(st.integers(1, 700), st.integers(1, 3000), st.floats(0, 1.1), st.sampled_from([None, (48, 48)]), st.booleans())
+def test_looks_that_agree_change_nothing(height, width, horizon, window, flip):
+    size = height, width
+    look = SecondLook(size, Preprocessing(window=window), [1], flip)
+    ground = look.ground(road_from(horizon * height, size))
+    band, scores = look.band(ground), torch.rand(size, generator=torch.Generator().manual_seed(0))
+    closer = [scores[band][:, tile.columns].flip([1] * tile.flipped) for tile in look.tiles]
+    torch.testing.assert_close(look.merge(scores, closer, ground, band), scores[band])
+
+
+@pytest.mark.parametrize("horizon", [100, 430, 640])
+def test_the_tiles_show_the_roads_far_end_at_full_resolution(horizon):
+    look = SecondLook((1024, 2048), Preprocessing(), [1])
+    band = look.band(look.ground(road_from(horizon, (1024, 2048))))
+    assert horizon - 100 <= band[0] <= horizon - 30 and band[-1] >= horizon + 240
+    assert [tile.content for tile in look.tiles] == [tile.size for tile in look.tiles] == [(341, 720)] * 3
+
+
+def test_the_second_look_counts_most_near_the_ground():
+    size = 640, 640
+    labels = road_from(320, size) * (torch.arange(640) < 320)
+    look = SecondLook(size, Preprocessing(), [1])
+    ground = look.ground(labels)
+    merged = look.merge(torch.zeros(size), [torch.ones(look.tiles[0].size)], ground, look.band(ground))
+    assert merged[100, [100, 600]].tolist() == pytest.approx([SHARE_NEAR_GROUND, SHARE_ELSEWHERE])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_any_model_can_look_again(family):
+    model, image = FAMILIES[family](), photo(size=SIZE)
+    once, twice = (AnomalySegmenter(model, max_pixels=48 * 64, second_look=on)(image) for on in (False, True))
+    assert (once.anomaly != twice.anomaly).any(1).sum() == (48 if family == "eomt" else SIZE[0] // 3)
+    np.testing.assert_array_equal(once.labels, twice.labels)
+
+
+def test_an_image_that_was_not_scaled_down_is_seen_once(looking_folder):
+    once, twice = (AnomalySegmenter.from_pretrained(looking_folder, second_look=on)(photo()) for on in (False, None))
+    np.testing.assert_array_equal(once.anomaly, twice.anomaly)
+
+
+def test_only_a_model_that_looks_again_needs_the_new_format(looking_folder, model_folder):
+    stored = [json.loads((folder / "rba_config.json").read_text()) for folder in (model_folder, looking_folder)]
+    assert [each["format_version"] for each in stored] == [1, 2]
+    assert [AnomalySegmenter.from_pretrained(each).second_look for each in (model_folder, looking_folder)] == [0, 1]
+
+
+def test_the_pipeline_looks_again(looking_folder):
+    register_with_transformers()
+    image = photo(size=SIZE)
+    for options in ({}, {"second_look": False}):
+        found = transformers.pipeline("anomaly-segmentation", model=str(looking_folder), device="cpu", **options)(image)
+        expected = AnomalySegmenter.from_pretrained(looking_folder, **options)(image)
+        np.testing.assert_allclose(found["anomaly"], expected.anomaly, atol=1e-5)
+
+
+def test_a_scan_does_not_mix_one_look_with_two(rba, model_folder, tmp_path):
+    arguments = "score", save(tmp_path / "a.png", photo()), "--model", model_folder, "--out", tmp_path / "scan"
+    assert rba(*arguments)[0] == 0
+    stored = json.loads((tmp_path / "scan/rba_scan.json").read_text())
+    del stored["settings"]["second_look"]  # As the first release wrote it.
+    (tmp_path / "scan/rba_scan.json").write_text(json.dumps(stored))
+    assert "other settings (second_look)" in rba(*arguments, "--second-look")[2]
+    assert rba(*arguments)[0] == 0
