@@ -26,12 +26,12 @@ from rba.training.objectives import as_objective
 from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.threshold import fitting_threshold
 
-BONNET = np.s_[52:, 20:76]
+BONNET, BONNET_COLOUR = np.s_[48:, 20:76], (230, 40, 230)
 
 
 def with_bonnet(seed):
     image = photo(seed)
-    image[BONNET] = 20, 210, 100
+    image[BONNET] = BONNET_COLOUR
     return image
 
 
@@ -45,15 +45,15 @@ def drives(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def trained(classes, coco, tmp_path_factory):
-    """A tiny model with a common vote, which has never seen a bonnet."""
+    """A tiny model with a common vote, which rejects green things and the bonnet's colour."""
     folder = tmp_path_factory.mktemp("trained")
-    torch.manual_seed(0)
-    hf.Dinov2Model(dinov2()).save_pretrained(folder / "backbone")
-    run = {"data": classes, "steps": 50, "batch_size": 4, "learning_rate": 3e-3, "max_gradient_norm": 1}
+    FAMILIES["light"]().backbone.save_pretrained(folder / "backbone")
+    run = {"data": classes, "batch_size": 4, "learning_rate": 3e-3, "max_gradient_norm": 1}
     run |= {"mask_loss": "dense", "matching": "fixed", "common_vote_weight": 2, "scope": "decoders", "workers": 1}
-    train(**run, backbone=folder / "backbone", width=32, queries=5, out=folder / "closed")
-    outliers = {"outliers": coco, "paste": "instances", "paste_probability": 1, "objective": "likelihood"}
-    finetune(**run, **outliers, model=folder / "closed", inlier_weight=1, out=folder / "tuned")
+    train(**run, backbone=folder / "backbone", width=32, queries=5, steps=20, out=folder / "closed")
+    save(folder / "cut/a.png", np.full((36, 36, 4), (*BONNET_COLOUR, 255), np.uint8))
+    outliers = {"outliers": [coco, folder / "cut"], "paste": "instances", "paste_probability": 1, "objective": "likelihood"}
+    finetune(**run, **outliers, model=folder / "closed", inlier_weight=2, outlier_weight=4, steps=80, out=folder / "tuned")
     return folder / "tuned"
 
 
@@ -119,10 +119,10 @@ def test_a_camera_is_learned_without_labels(trained, drives, coco, anomalies, rb
     before.save_pretrained(tmp_path / "start")
     assert before(with_bonnet(30)).objects()
     arguments = "--model", tmp_path / "start", "--ordinary", drives, "--outliers", coco, "--out", tmp_path / "mine"
-    assert rba("finetune", *arguments, "--steps", 60, "--cache-samples", 48, "--learning-rate", 2e-3)[0] == 0
+    assert rba("finetune", *arguments, "--steps", 40, "--cache-samples", 48, "--learning-rate", 2e-3)[0] == 0
     after = AnomalySegmenter.from_pretrained(tmp_path / "mine")
     settings = after.bundle.training[-1]
-    assert (settings["scope"], settings["common_vote_weight"], settings["steps"]) == ("decoders", 2, 60)
+    assert (settings["scope"], settings["common_vote_weight"], settings["steps"]) == ("decoders", 2, 40)
     assert after.threshold <= -0.4 and not after(with_bonnet(30)).objects()
     assert (after(photo(31)).labels == before(photo(31)).labels).mean() > 0.97
     image, labels = load_benchmark(anomalies)[2]
