@@ -52,8 +52,9 @@ def trained(classes, coco, tmp_path_factory):
     run |= {"mask_loss": "dense", "matching": "fixed", "common_vote_weight": 2, "scope": "decoders", "workers": 1}
     train(**run, backbone=folder / "backbone", width=32, queries=5, steps=20, out=folder / "closed")
     save(folder / "cut/a.png", np.full((36, 36, 4), (*BONNET_COLOUR, 255), np.uint8))
-    outliers = {"outliers": [coco, folder / "cut"], "paste": "instances", "paste_probability": 1, "objective": "likelihood"}
-    finetune(**run, **outliers, model=folder / "closed", inlier_weight=2, outlier_weight=4, steps=80, out=folder / "tuned")
+    outliers = {"outliers": [coco, folder / "cut"], "paste": "instances", "paste_probability": 1}
+    losses = {"objective": "likelihood", "inlier_weight": 2, "outlier_weight": 4}
+    finetune(**run, **outliers, **losses, model=folder / "closed", steps=80, out=folder / "tuned")
     return folder / "tuned"
 
 
