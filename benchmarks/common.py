@@ -39,7 +39,7 @@ def swin_b(one_level: bool = False) -> Any:
     import torch
     from transformers import SwinConfig
 
-    from rba.models.build import ARCHITECTURES
+    from rba.training.new_model import ARCHITECTURES
 
     torch.manual_seed(0)
     stages = ["stage1", "stage2", "stage3", "stage4"]

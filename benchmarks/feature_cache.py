@@ -13,7 +13,7 @@ from rba.data.known import for_classes, open_known
 from rba.data.layouts.cityscapes import CLASSES
 from rba.data.outliers import open_outliers
 from rba.data.samples import Samples
-from rba.models.in_memory import bundle_in_memory
+from rba.models.storage.in_memory import bundle_in_memory
 from rba.training.batches import Batches
 from rba.training.loop import Trainer
 from rba.training.network import Network

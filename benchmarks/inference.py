@@ -16,7 +16,7 @@ from PIL import Image
 from rba import AnomalySegmenter
 from rba.inference.devices import has_native_bfloat16
 from rba.inference.export import export_module
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 OURS = ("rba", "rba-bf16", "one-level", "one-level-bf16", "rba-small", "rba-small-bf16")
 PEERS = ("stock-bf16", "compile", "compile-bf16", "onnxruntime")

@@ -13,9 +13,9 @@ from rba.data.frames import FrameSet
 from rba.data.images import resize, size_within
 from rba.evaluation.closed_set import evaluate_classes, open_held_out
 from rba.files import digest
-from rba.models.replay import replaying
 from rba.scoring import as_scorer
 from rba.scoring.fitted import FittedScorer
+from rba.training.stage_replay import replaying
 
 OWN_SCORER = "own"
 

@@ -16,9 +16,9 @@ import transformers as hf
 from PIL import Image
 from pycocotools import mask as rle
 
-from rba.models.detectron2.weights import DERIVED, detectron2_name
-from rba.models.light import LightConfig, LightForUniversalSegmentation
-from rba.models.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
+from rba.models.networks.light import LightConfig, LightForUniversalSegmentation
+from rba.models.networks.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
+from rba.models.storage.detectron2.weights import DERIVED, detectron2_name
 
 CLASSES = ("sky", "road", "car")
 LABELS = {"id2label": dict(enumerate(CLASSES))}

@@ -11,7 +11,7 @@ from builders import as_detectron2, mask2former, one_level, photo, python, resne
 from servers import FileServer
 
 from rba import AnomalySegmenter, RbaError
-from rba.models.detectron2.weights import DERIVED
+from rba.models.storage.detectron2.weights import DERIVED
 
 ARCHIVE = "/swin_b_1dl_rba_ood_coco.zip"
 

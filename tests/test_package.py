@@ -9,7 +9,10 @@ import rba as package
 from rba.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["scoring", "metrics", "data", "models", "inference", "evaluation", "reports", "scanning", "training", "cli"]
+LAYERS = [
+    *("scoring", "metrics", "data", "models.networks", "models.fast", "models.storage"),
+    *("inference", "evaluation", "reports", "scanning", "training", "cli"),
+]
 
 
 def test_help_imports_nothing_heavy():
@@ -33,13 +36,12 @@ def test_metrics_need_no_torch():
 
 def test_imports_point_up_the_layers():
     for position, layer in enumerate(LAYERS):
-        for path in (ROOT / "rba" / layer).rglob("*.py"):
+        for path in (ROOT / "rba" / layer.replace(".", "/")).rglob("*.py"):
             modules = [
                 node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
             ]
-            assert not {f"{module}.".split(".")[1] for module in modules if module.startswith("rba")} & {
-                *LAYERS[position + 1 :]
-            }, path
+            below = tuple(f"rba.{name}." for name in LAYERS[position + 1 :])
+            assert not [module for module in modules if f"{module}.".startswith(below)], path
 
 
 def test_every_public_name_has_a_docstring():

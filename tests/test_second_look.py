@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rba import AnomalySegmenter, register_with_transformers
 from rba.inference.second_look import SHARE_ELSEWHERE, SHARE_NEAR_GROUND, SecondLook
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 SIZE = (192, 288)
 

@@ -13,7 +13,7 @@ import rba
 from rba import AnomalySegmenter, RbaError
 from rba.inference.devices import choose_device
 from rba.inference.views import plan_views
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 
 @pytest.fixture(scope="module", params=[*FAMILIES, "rba-small"])

@@ -16,7 +16,7 @@ from safetensors.torch import load_file
 from rba import AnomalySegmenter, Objective, RbaError, RbAScorer, evaluate
 from rba.data.known import for_classes, open_known
 from rba.finetune import finetune
-from rba.models.parts import is_within, parts_of
+from rba.models.networks.parts import is_within, parts_of
 from rba.train import train
 from rba.training.checkpoints import read_header
 from rba.training.feature_cache import FeatureCache

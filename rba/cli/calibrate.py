@@ -41,7 +41,7 @@ def calibrate(
 
     from rba.data.benchmarks import load_benchmark
     from rba.evaluation.calibration import threshold_for_best_f1, threshold_for_false_alarms
-    from rba.models.saving import own_folder, refuse_to_replace_model, update_settings
+    from rba.models.storage.saving import own_folder, refuse_to_replace_model, update_settings
     from rba.scanning.folder import is_output
     from rba.scanning.inputs import collect_sources
 

@@ -17,7 +17,7 @@ def convert(checkpoint: str, out: Path, license: str | None, overwrite: bool) ->
     CHECKPOINT is a model_final.pth, its folder or its zip, with or without config.yaml, or a name such as
     rba-swin-b-coco.
     """
-    from rba.models.saving import refuse_to_replace_model
+    from rba.models.storage.saving import refuse_to_replace_model
 
     refuse_to_replace_model(out, overwrite)
     open_segmenter(checkpoint, device="cpu", fast=False).save_pretrained(out, license=license, overwrite=overwrite)

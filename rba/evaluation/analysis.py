@@ -14,11 +14,11 @@ from torch import Tensor
 from rba.data.frames import FrameSet
 from rba.data.labels import ORDINARY
 from rba.evaluation.fitting import labelled_views, on_grid
+from rba.evaluation.query_subsets import can_mask_queries, only_queries
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.masking import can_mask_queries, only_queries
-from rba.models.parts import parts_of
-from rba.models.replay import replaying
+from rba.models.networks.parts import parts_of
 from rba.scoring import Votes, as_scorer
+from rba.training.stage_replay import replaying
 
 CONFIDENT = 0.98
 SCORERS = ("rba", "max_logit", "energy", "max_softmax", "entropy", "eam")

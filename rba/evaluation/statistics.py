@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from rba.errors import MissingFileError, RbaError
 from rba.files import atomic_path, check_stamp, stamp
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.bundle import flatten_states, read_states
+from rba.models.storage.bundle import flatten_states, read_states
 
 FORMAT_VERSION = 1
 

@@ -13,7 +13,7 @@ from rba.errors import RbaError, first_line, import_extra
 from rba.files import atomic_path
 from rba.inference.segmenter import AnomalySegmenter, runnable_copy
 from rba.inference.views import View, plan_views
-from rba.models.preprocessing import model_inputs
+from rba.models.networks.preprocessing import model_inputs
 from rba.scoring import Votes
 
 # Pillow resizes in integers. Floats round some ties the other way, which moves a map by up to 0.01.

@@ -8,7 +8,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 
 from rba.data.images import load_image
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.auto import register_architectures
+from rba.models.networks.auto import register_architectures
 from rba.shipped import DEFAULT_MODEL, shipped_folder
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from rba.inference.views import View, windows
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 # A larger frame is scaled down to this area even for the tiles.
 CLOSE_PIXELS = 2048 * 1088

@@ -21,15 +21,15 @@ from rba.inference.regions import ground_ids
 from rba.inference.result import Result
 from rba.inference.second_look import SecondLook, gains_from_second_look
 from rba.inference.views import View, plan_views
-from rba.models.bundle import Bundle
 from rba.models.fast import speed_up
-from rba.models.hub import HubOptions
-from rba.models.in_memory import bundle_in_memory
-from rba.models.loading import load_bundle
-from rba.models.parts import class_names_of, fingerprint, not_a_mask_classifier
-from rba.models.preprocessing import model_inputs
-from rba.models.saving import push_bundle, save_bundle
-from rba.models.shadow import shadow
+from rba.models.networks.parts import class_names_of, fingerprint, not_a_mask_classifier
+from rba.models.networks.preprocessing import model_inputs
+from rba.models.networks.weight_sharing import weight_sharing_copy
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions
+from rba.models.storage.in_memory import bundle_in_memory
+from rba.models.storage.loading import load_bundle
+from rba.models.storage.saving import push_bundle, save_bundle
 from rba.onednn import fast_paths_allowed
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.votes import output_field
@@ -42,7 +42,7 @@ ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
 
 def runnable_copy(model: Any, device: torch.device) -> Any:
     """The model in `float32` and evaluation mode, without a change to the original."""
-    network = shadow(model).to(device).float().eval()
+    network = weight_sharing_copy(model).to(device).float().eval()
     if model.config.model_type == "oneformer":  # Its text encoder serves training only.
         network.model.is_training = False
     return network

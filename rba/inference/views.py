@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rba.data.images import resize
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 WINDOW_OVERLAP = 0.25
 

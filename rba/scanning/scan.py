@@ -19,7 +19,7 @@ from rba.inference.processes import Processes
 from rba.inference.regions import class_ids
 from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.parts import fingerprint
+from rba.models.networks.parts import fingerprint
 from rba.scanning.folder import Record, ScanFolder, is_output
 from rba.scanning.inputs import Source, collect_sources
 from rba.scanning.summaries import write_summaries

@@ -15,9 +15,9 @@ from rba.data.prefetch import prefetch
 from rba.data.samples import Samples, shuffled
 from rba.errors import RbaError
 from rba.files import cache_root, digest
-from rba.models.bundle import Bundle
 from rba.models.fast import speed_up_stage
-from rba.models.parts import fingerprint
+from rba.models.networks.parts import fingerprint
+from rba.models.storage.bundle import Bundle
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
 from rba.training.scopes import frozen_stage
 from rba.training.settings import RunSettings

@@ -13,9 +13,9 @@ from rba.data.prefetch import prefetch
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.inference.regions import ground_ids
-from rba.models.bundle import Bundle
-from rba.models.parts import class_names_of
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.parts import class_names_of
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings
 from rba.training.unlabelled import checked_sizes, open_unlabelled
 

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rba.models.preprocessing import model_inputs
-from rba.models.replay import replaying
+from rba.models.networks.preprocessing import model_inputs
 from rba.scoring import Votes
 from rba.scoring.votes import output_field
 from rba.training.inlier_losses import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
 from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
 from rba.training.segmentation_loss import SegmentationLoss
+from rba.training.stage_replay import replaying
 from rba.training.targets import Targets
 
 

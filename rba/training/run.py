@@ -17,10 +17,9 @@ from rba.files import PathLike, refuse_overwrite
 from rba.inference.devices import choose_mixed_precision
 from rba.inference.processes import needs_cpu_group
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.build import build_model
-from rba.models.bundle import Bundle
-from rba.models.parts import class_names_of, fingerprint
-from rba.models.saving import refuse_to_replace_model
+from rba.models.networks.parts import class_names_of, fingerprint
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.saving import refuse_to_replace_model
 from rba.reports.preview import write_preview
 from rba.scoring import Votes, scorer_name
 from rba.training.batches import Batches
@@ -28,6 +27,7 @@ from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.data import make_samples, open_sources
 from rba.training.loop import Trainer
 from rba.training.network import LossWeights, Network, predictions
+from rba.training.new_model import build_model
 from rba.training.objectives import Objective, as_objective
 from rba.training.scopes import SCOPES, apply_scope
 from rba.training.segmentation_loss import SegmentationLoss

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from rba.models.parts import Parts, is_within, parts_of
+from rba.models.networks.parts import Parts, is_within, parts_of
 from rba.registry import Registry
 
 BACKBONE_RATE_FACTOR = 0.1

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions
-from rba.models.in_memory import bundle_in_memory
-from rba.models.loading import load_bundle
-from rba.models.parts import fingerprint, parts_of
+from rba.models.networks.parts import fingerprint, parts_of
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions
+from rba.models.storage.in_memory import bundle_in_memory
+from rba.models.storage.loading import load_bundle
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.settings import FinetuneSettings

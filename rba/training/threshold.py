@@ -12,7 +12,7 @@ from rba.data.samples import Samples
 from rba.inference.objects import SCORE_PERCENTILE
 from rba.inference.segmenter import AnomalySegmenter
 from rba.metrics.components import EIGHT_NEIGHBOURS
-from rba.models.bundle import Bundle
+from rba.models.storage.bundle import Bundle
 from rba.scoring import Scorer
 
 SAMPLES = 32

@@ -17,9 +17,9 @@ from rba.inference.processes import Processes
 from rba.inference.regions import ground_ids
 from rba.inference.second_look import close_scale
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.bundle import Bundle
-from rba.models.parts import class_names_of, fingerprint
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.parts import class_names_of, fingerprint
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings
 
 SCALE_MARGIN = 1.2

@@ -10,8 +10,8 @@ from rba.data.known import check_frames, for_classes
 from rba.evaluation.calibration import pooled_pixels
 from rba.evaluation.closed_set import evaluate_classes, has_named_classes, open_held_out
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.bundle import Bundle
-from rba.models.parts import class_names_of
+from rba.models.networks.parts import class_names_of
+from rba.models.storage.bundle import Bundle
 from rba.scoring import Scorer
 from rba.training.settings import FinetuneSettings, RunSettings
 

@@ -8,7 +8,7 @@ import transformers
 from torch import nn
 
 from rba.models.fast.mask2former import FastMask2Former
-from rba.models.shadow import shadow
+from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.onednn import fast_paths_allowed, has_onednn, use_onednn
 
 TESTED_TRANSFORMERS = "5.27."
@@ -44,7 +44,9 @@ def _agrees_with_stock(network: Any) -> bool:
 
 def speed_up_stage(stage: nn.Module) -> nn.Module:
     """A faster copy of a frozen part of a model in `float32` on the CPU, or else the part itself."""
-    return use_onednn(shadow(stage)) if fast_paths_allowed() and has_onednn() and _is_stock(stage) else stage
+    return (
+        use_onednn(weight_sharing_copy(stage)) if fast_paths_allowed() and has_onednn() and _is_stock(stage) else stage
+    )
 
 
 def speed_up(network: Any, dtype: torch.dtype) -> Any:

@@ -1,3 +1,5 @@
+"""Standing in for a frozen stage with its cached output."""
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -2,8 +2,8 @@
 
 from transformers import AutoConfig, AutoModelForUniversalSegmentation
 
-from rba.models.light import LightForUniversalSegmentation
-from rba.models.one_level import OneLevelMask2FormerForUniversalSegmentation
+from rba.models.networks.light import LightForUniversalSegmentation
+from rba.models.networks.one_level import OneLevelMask2FormerForUniversalSegmentation
 
 
 def register_architectures() -> None:

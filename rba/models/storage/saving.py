@@ -9,7 +9,9 @@ from safetensors.torch import save_file
 
 from rba.errors import RbaError
 from rba.files import read_json, stamp, write_json, write_text
-from rba.models.bundle import (
+from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.networks.weight_sharing import weight_sharing_copy
+from rba.models.storage.bundle import (
     FORMAT_VERSION,
     HEADS_FILE,
     SCORERS_FILE,
@@ -18,12 +20,10 @@ from rba.models.bundle import (
     Bundle,
     flatten_states,
 )
-from rba.models.card import is_generated_card, model_card
-from rba.models.heads import body_fingerprint, head_tensors
-from rba.models.hub import HubOptions, upload
-from rba.models.loading import load_bundle
-from rba.models.quiet import quiet_transformers
-from rba.models.shadow import shadow
+from rba.models.storage.card import is_generated_card, model_card
+from rba.models.storage.heads import body_fingerprint, head_tensors
+from rba.models.storage.hub import HubOptions, upload
+from rba.models.storage.loading import load_bundle
 
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
@@ -84,7 +84,7 @@ def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
 
 def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
     with quiet_transformers():
-        shadow(bundle.model).save_pretrained(folder)  # Saving edits the config.
+        weight_sharing_copy(bundle.model).save_pretrained(folder)  # Saving edits the config.
     preprocessing = bundle.preprocessing
     processor: dict[str, Any] = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
     if kind := PROCESSORS.get(bundle.model.config.model_type):

@@ -1,10 +1,12 @@
+"""A copy of a model that costs no memory."""
+
 import copy
 from typing import Any
 
 from torch import nn
 
 
-def shadow(model: Any) -> Any:
+def weight_sharing_copy(model: Any) -> Any:
     """A copy of the modules that shares the weights' memory.
 
     Its mode, device, dtype and modules can be changed, and the original notices nothing.

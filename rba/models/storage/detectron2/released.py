@@ -9,9 +9,9 @@ from filelock import FileLock
 from rba.data.download import download, is_offline
 from rba.errors import MissingFileError, RbaError
 from rba.files import atomic_folder, cache_root, write_json
-from rba.models.detectron2.checkpoint import convert_checkpoint
-from rba.models.hub import HubOptions
-from rba.models.quiet import quiet_transformers
+from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.storage.detectron2.checkpoint import convert_checkpoint
+from rba.models.storage.hub import HubOptions
 
 RELEASE_URL = "https://github.com/NazirNayal8/RbA/releases/download/model-weights"
 RELEASED = {

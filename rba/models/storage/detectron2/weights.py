@@ -9,8 +9,8 @@ from torch import Tensor
 from transformers import AutoModelForUniversalSegmentation
 
 from rba.errors import RbaError
-from rba.models.auto import register_architectures
-from rba.models.quiet import quiet_transformers
+from rba.models.networks.auto import register_architectures
+from rba.models.networks.loading_reports import quiet_transformers
 
 Rules = list[tuple[str, str | Callable[[re.Match[str]], str]]]
 

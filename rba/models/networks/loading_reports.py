@@ -1,3 +1,5 @@
+"""Keeping `transformers` from printing while it loads and saves."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 

@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from rba.errors import RbaError
-from rba.models.parts import fingerprint, is_within, parts_of
+from rba.models.networks.parts import fingerprint, is_within, parts_of
 
 
 def head_tensors(model: Any) -> dict[str, Tensor]:

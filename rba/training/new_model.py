@@ -8,12 +8,12 @@ import torch
 from transformers import AutoConfig, Mask2FormerConfig, Mask2FormerForUniversalSegmentation
 
 from rba.errors import RbaError, first_line
-from rba.models.backbones import load_backbone
-from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions, fetch_files, read_processor
-from rba.models.light import LightConfig, LightForUniversalSegmentation
-from rba.models.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.backbones import load_backbone
+from rba.models.networks.light import LightConfig, LightForUniversalSegmentation
+from rba.models.networks.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions, fetch_files, read_processor
 from rba.registry import Registry
 
 ARCHITECTURES: Registry[tuple[Any, Any]] = Registry("architecture")

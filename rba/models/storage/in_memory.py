@@ -8,11 +8,11 @@ from typing import Any
 from torch import nn
 
 from rba.errors import MissingFileError, RbaError
-from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions, fetch_files
-from rba.models.loading import SMALL_FILES, read_bundle, read_settings
-from rba.models.parts import FAMILIES, not_a_mask_classifier
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions, fetch_files
+from rba.models.storage.loading import SMALL_FILES, read_bundle, read_settings
 
 MASK_CLASSIFIERS = ("ForUniversalSegmentation", "MaskFormerForInstanceSegmentation")
 

@@ -7,7 +7,7 @@ from typing import Any
 from safetensors.torch import load_file
 from torch import Tensor
 
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
 
 # Version 2 adds `second_look`. A model without one is still written as version 1, which older releases open.
 FORMAT_VERSION = 2

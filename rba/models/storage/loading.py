@@ -10,8 +10,12 @@ from transformers import AutoModelForUniversalSegmentation
 
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import PathLike, check_stamp, read_json
-from rba.models.auto import register_architectures
-from rba.models.bundle import (
+from rba.models.networks.auto import register_architectures
+from rba.models.networks.hub_errors import hub_errors
+from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import (
     FORMAT_VERSION,
     HEADS_FILE,
     SCORERS_FILE,
@@ -20,14 +24,11 @@ from rba.models.bundle import (
     Bundle,
     read_states,
 )
-from rba.models.card import is_generated_card
-from rba.models.detectron2.checkpoint import convert_checkpoint, is_checkpoint
-from rba.models.detectron2.released import RELEASED, fetch_released
-from rba.models.heads import apply_heads
-from rba.models.hub import HubOptions, fetch_files, hub_errors, read_processor
-from rba.models.parts import FAMILIES, not_a_mask_classifier
-from rba.models.preprocessing import Preprocessing
-from rba.models.quiet import quiet_transformers
+from rba.models.storage.card import is_generated_card
+from rba.models.storage.detectron2.checkpoint import convert_checkpoint, is_checkpoint
+from rba.models.storage.detectron2.released import RELEASED, fetch_released
+from rba.models.storage.heads import apply_heads
+from rba.models.storage.hub import HubOptions, fetch_files, read_processor
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS, shipped_folder
 
 SMALL_FILES = (

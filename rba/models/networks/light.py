@@ -10,7 +10,7 @@ from transformers import initialization as init
 from transformers.configuration_utils import SubConfigSpec
 from transformers.utils import ModelOutput
 
-from rba.models.backbones import load_backbone
+from rba.models.networks.backbones import load_backbone
 
 # In normalised pixel values. Weaker texture than this is noise, and is not amplified.
 CONTRAST_FLOOR = 0.05

@@ -5,8 +5,8 @@ from typing import Any
 from transformers import MODEL_FOR_BACKBONE_MAPPING
 
 from rba.errors import RbaError
-from rba.models.hub import hub_errors
-from rba.models.quiet import quiet_transformers
+from rba.models.networks.hub_errors import hub_errors
+from rba.models.networks.loading_reports import quiet_transformers
 
 
 def load_backbone(name: str, config: Any, **hub: Any) -> Any:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from huggingface_hub import EvalResult, ModelCardData
 
-from rba.models.bundle import Bundle
-from rba.models.hub import HubOptions
-from rba.models.parts import class_names_of
+from rba.models.networks.parts import class_names_of
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions
 
 MARK = "<!-- Written by rba. Remove this line, and saving to this folder keeps your edits. -->"
 

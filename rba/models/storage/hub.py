@@ -1,15 +1,15 @@
-"""Talking to the Hugging Face Hub, with its failures put in one line."""
+"""Talking to the Hugging Face Hub."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from huggingface_hub import _CACHED_NO_EXIST, HfApi, constants, errors, hf_hub_download, try_to_load_from_cache
 
-from rba.errors import MissingFileError, RbaError, first_line
+from rba.errors import MissingFileError, RbaError
 from rba.files import read_json
+from rba.models.networks.hub_errors import hub_errors
 
 
 @dataclass(frozen=True)
@@ -26,44 +26,6 @@ class HubOptions:
     def access(self) -> dict[str, Any]:
         """The options that also hold for other repositories, such as a base model's."""
         return {"token": self.token, "cache_dir": self.cache_dir, "local_files_only": self.local_files_only}
-
-
-@contextmanager
-def hub_errors(name: str) -> Iterator[None]:
-    """Turn what the Hub's client raises, also from within `transformers`, into cause and cure."""
-    try:
-        yield
-    except RbaError:
-        raise
-    except Exception as error:
-        chain: list[BaseException] = [error]
-        while chain[-1].__cause__ is not None:
-            chain.append(chain[-1].__cause__)
-        for cause in chain:
-            if (explained := _explain(cause, name)) is not None:
-                raise explained from error
-        raise
-
-
-def _explain(error: BaseException, name: str) -> RbaError | None:
-    login = "log in with `hf auth login` or pass a token"
-    status = getattr(getattr(error, "response", None), "status_code", None)
-    if isinstance(error, errors.RevisionNotFoundError):
-        return MissingFileError(f"{name} has no such revision. Check the branch, tag or commit.")
-    if isinstance(error, errors.RepositoryNotFoundError) and not isinstance(error, errors.GatedRepoError):
-        return MissingFileError(f"The Hub has no model {name} that you may see ({status}). Check the name, or {login}.")
-    if status in (401, 403):
-        return RbaError(f"The Hub refused access to {name} ({status}). To get in, {login} with the rights.")
-    if isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
-        return MissingFileError(
-            f"{name} is not cached, and the Hub is out of reach or offline mode is on. "
-            "Check the name, and run once with a connection."
-        )
-    if isinstance(error, errors.HFValidationError):
-        return MissingFileError(f"{name!r} is neither a folder nor a Hub name such as user/model. Check it.")
-    if type(error).__module__.startswith(("httpx", "httpcore", "huggingface_hub")):
-        return RbaError(f"The Hub request for {name} failed ({first_line(error)}). Try again.")
-    return None
 
 
 def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path, str | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from rba.models.parts import parts_of
+from rba.models.networks.parts import parts_of
 
 
 def can_mask_queries(model: Any) -> bool:

@@ -14,9 +14,9 @@ from rba.data.archives import extract_zip, refuse_web_page
 from rba.data.discovery import find_files
 from rba.errors import RbaError, first_line
 from rba.files import read_text
-from rba.models.detectron2.architecture import infer_config
-from rba.models.detectron2.weights import load_weights
-from rba.models.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.detectron2.architecture import infer_config
+from rba.models.storage.detectron2.weights import load_weights
 
 WEIGHTS_FILE = "model_final.pth"
 
