@@ -1,20 +1,29 @@
 """Names for interchangeable parts: scorers, objectives, scopes and dataset layouts."""
 
+import logging
 from collections.abc import Callable
+from importlib.metadata import EntryPoint, entry_points
 from typing import Generic, TypeVar
 
-from rba.errors import RbaError
+from rba.errors import RbaError, first_line
 
 Part = TypeVar("Part")
 Entry = TypeVar("Entry")
 
+logger = logging.getLogger(__name__)
+
 
 class Registry(dict[str, Part], Generic[Part]):
-    """A dictionary that refuses a name twice and lists its names when one is unknown."""
+    """A dictionary that refuses a name twice and lists its names when one is unknown.
 
-    def __init__(self, kind: str) -> None:
+    Args:
+        kind: What to call a part in a message.
+        group: Other packages add parts through entry points of this group. One is imported when it is named.
+    """
+
+    def __init__(self, kind: str, group: str | None = None) -> None:
         super().__init__()
-        self.kind = kind
+        self.kind, self.group = kind, group
 
     def register(self, name: str) -> Callable[[Entry], Entry]:
         """A decorator that adds a part under `name`."""
@@ -31,5 +40,35 @@ class Registry(dict[str, Part], Generic[Part]):
         """The name of `instance` or of its exact class, if either is registered."""
         return next((name for name, part in self.items() if part is instance or part is type(instance)), None)
 
+    def all_names(self) -> list[str]:
+        """Every name that works. This imports all plug-ins, and warns of those that fail."""
+        for name in sorted({point.name for point in self._declared()} - self.keys()):
+            try:
+                self[name]
+            except RbaError as error:
+                logger.warning("%s", error)
+        return sorted(self)
+
+    def _declared(self) -> list[EntryPoint]:
+        return list(entry_points(group=self.group)) if self.group else []
+
     def __missing__(self, name: str) -> Part:
-        raise RbaError(f"Unknown {self.kind} {name!r}. Choose one of: {', '.join(sorted(self))}.")
+        declared = self._declared()
+        points = {point.value: point for point in declared if point.name == name}
+        if not points:
+            known = sorted({*self, *(point.name for point in declared)})
+            raise RbaError(f"Unknown {self.kind} {name!r}. Choose one of: {', '.join(known)}.")
+        if len(points) > 1:
+            raise RbaError(f"The {self.kind} {name!r} is both {' and '.join(sorted(points))}. Uninstall one.")
+        (point,) = points.values()
+        try:
+            part = point.load()
+            if name not in self and not callable(part):  # Its module may have registered it.
+                raise TypeError("it is no class or function")
+        except Exception as error:
+            package = point.dist.name if point.dist else point.module
+            raise RbaError(
+                f"The {self.kind} {name!r} of the package {package} cannot be loaded from {point.value} "
+                f"({type(error).__name__}: {first_line(error)}). Repair or uninstall that package."
+            ) from error
+        return self.setdefault(name, part)

@@ -95,7 +95,7 @@ class FunctionScorer(Scorer):
 
 ScorerLike = str | Scorer | Callable[..., Tensor]
 Registered = TypeVar("Registered")
-SCORERS: Registry[Any] = Registry("scorer")
+SCORERS: Registry[Any] = Registry("scorer", "rba.scorers")
 
 
 def register_scorer(name: str) -> Callable[[Registered], Registered]:

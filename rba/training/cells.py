@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d
-
-from rba.metrics.components import EIGHT_NEIGHBOURS
 
 # A speck must not outweigh the rest of its sample.
 GREATEST_WEIGHT = 20.0
@@ -40,7 +37,9 @@ class Cells:
 
 
 def _object_weights(shares: np.ndarray) -> Tensor:
-    numbers, _ = ndimage.label(shares > 0, EIGHT_NEIGHBOURS)
+    from scipy import ndimage  # `rba_loss` imports this module, and needs torch alone.
+
+    numbers, _ = ndimage.label(shares > 0, np.ones((3, 3)))
     areas = np.bincount(numbers.ravel(), shares.ravel()) / shares.size
     weights = areas.clip(GREATEST_WEIGHT**-2) ** -0.5
     weights[0] = 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from rba.data.labels import ORDINARY, OUTLIER
+from rba.label_values import ORDINARY, OUTLIER
 from rba.training.cells import Cells
 
 

@@ -48,7 +48,7 @@ class ScoreTarget(Objective):
         return targets.mean_over_outliers(self.penalty(shortfall)) / 2
 
 
-OBJECTIVES: Registry[type[Objective]] = Registry("objective")
+OBJECTIVES: Registry[type[Objective]] = Registry("objective", "rba.objectives")
 Registered = TypeVar("Registered")
 
 

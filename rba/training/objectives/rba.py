@@ -3,7 +3,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rba.data.labels import ANOMALY, ORDINARY, OUTLIER
+from rba.label_values import ANOMALY, ORDINARY, OUTLIER
 from rba.scoring import Votes
 from rba.training.objectives.base import ScoreTarget, register_objective
 from rba.training.targets import Targets
