@@ -8,6 +8,8 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
+from huggingface_hub import ModelCard
+
 
 class Handler(BaseHTTPRequestHandler):
     def handle_any(self):
@@ -80,7 +82,7 @@ class HubServer(FileServer):
     def answer(self, request, path):
         allowed = request.headers.get("Authorization") == f"Bearer {self.TOKEN}"
         if path == "/api/validate-yaml":
-            return request.reply({})
+            return self._validate(request)
         if request.command == "PUT":
             self.files[path.removeprefix("/lfs/")] = request.body
             return request.reply()
@@ -105,6 +107,12 @@ class HubServer(FileServer):
         if commit not in self.commits:
             return request.reply(status=404, headers={"X-Error-Code": "RevisionNotFound"})
         return self._at_commit(request, name, action, revision, commit, file)
+
+    def _validate(self, request):
+        card = ModelCard(json.loads(request.body)["content"]).data
+        types = [result.dataset_type for result in card.eval_results or []]
+        wrong = [name for name in types if not re.fullmatch(r"(?:[\w-]+/)?[\w.-]+", name)]
+        return request.reply({"errors": [{"message": f"no valid id: {name}"} for name in wrong]}, 400 if wrong else 200)
 
     def _create(self, request):
         asked = json.loads(request.body)

@@ -1,5 +1,7 @@
+import gc
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,3 +143,38 @@ def test_a_dropped_connection_and_then_no_connection(hub, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     assert same_maps(segmenter, AnomalySegmenter.from_pretrained("me/model"))
     assert not hub.requests
+
+
+@pytest.mark.parametrize("heads_only", [False, True])
+def test_a_push_names_no_local_folder(heads_only, hub, tmp_path):
+    model = light()
+    model.config.backbone_config.name_or_path = "/home/secret/backbone"
+    AnomalySegmenter(model).save_pretrained(tmp_path / "secret")
+    tuned = with_new_heads(tmp_path / "secret")
+    tuned.bundle.training = [{"data": ["secret/data"], "outliers": "C:\\secret", "model": "rba-small", "steps": 3}]
+    tuned.bundle.results = [{"dataset": "Fishyscapes Lost & Found", "scorer": "rba", "metrics": {"ap": 0.5}}]
+    files = hub.commits[tuned.push_to_hub("me/model", heads_only=heads_only)]
+    assert not [name for name, content in files.items() if b"secret" in content]
+    loaded = AnomalySegmenter.from_pretrained("me/model", base_model=tmp_path / "secret" if heads_only else None)
+    assert loaded.bundle.training == [{"data": ["(local)"], "outliers": "(local)", "model": "rba-small", "steps": 3}]
+    assert same_maps(tuned, loaded)
+    if heads_only:
+        with pytest.raises(RbaError, match="Pass it as base_model"):
+            AnomalySegmenter.from_pretrained("me/model")
+
+
+def test_a_wrong_licence_stops_before_the_upload(hub):
+    with pytest.raises(RbaError, match=r"Did you mean 'apache-2\.0'"):
+        AnomalySegmenter(light()).push_to_hub("me/model", license="Apache 2.0")
+    assert not hub.requests
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's list of mapped files")
+def test_a_loaded_model_keeps_no_file_mapped(tmp_path):
+    """Windows cannot replace a file that is."""
+    segmenter = AnomalySegmenter(light())
+    segmenter.bundle.scorer_states = {"mahalanobis": {"means": torch.ones(3)}}
+    segmenter.save_pretrained(tmp_path)
+    loaded = AnomalySegmenter.from_pretrained(tmp_path)
+    gc.collect()
+    assert str(tmp_path) not in Path("/proc/self/maps").read_text() and same_maps(segmenter, loaded)

@@ -18,11 +18,17 @@ class AnomalySegmentationPipeline(Pipeline):
     _load_processor = _load_image_processor = _load_feature_extractor = _load_tokenizer = False
 
     def __init__(
-        self, *args: Any, scorer: Any = None, precision: str = "float32", second_look: bool | None = None, **kwargs: Any
+        self,
+        *args: Any,
+        scorer: Any = None,
+        precision: str = "float32",
+        max_pixels: int | None = None,
+        second_look: bool | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(*args, **kwargs)
         self.segmenter = AnomalySegmenter(
-            self.model, scorer, precision=precision, device=self.device, second_look=second_look
+            self.model, scorer, precision=precision, device=self.device, max_pixels=max_pixels, second_look=second_look
         )
 
     def _sanitize_parameters(self, threshold: float | None = None, **unused: Any) -> tuple[dict[str, Any], ...]:

@@ -73,5 +73,5 @@ def read_states(path: Path) -> dict[str, dict[str, Tensor]]:
     states: dict[str, dict[str, Tensor]] = {}
     for key, value in load_file(path).items():
         scorer, _, name = key.rpartition("/")
-        states.setdefault(scorer, {})[name] = value
+        states.setdefault(scorer, {})[name] = value.clone()  # Or the file would stay mapped.
     return states

@@ -9,6 +9,7 @@ from huggingface_hub import EvalResult, ModelCardData
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
+from rba.models.storage.publishing import without_local_places
 
 MARK = "<!-- Written by rba. Remove this line, and saving to this folder keeps your edits. -->"
 
@@ -23,16 +24,19 @@ def _block(language: str, text: str) -> str:
     return f"{fence}{language}\n{text}\n{fence}"
 
 
-def _is_hub_name(name: str | None) -> bool:
-    return bool(name and re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", name) and not Path(name).exists())
+def _as_id(title: str) -> str:
+    """The Hub wants a dataset's type to look like a repository's name."""
+    return "-".join(re.findall(r"[a-z0-9]+", title.lower())) or "unknown"
 
 
 def model_card(bundle: Bundle, name: str, heads_only: bool, hub: HubOptions) -> str:
+    """`name` is what loads the model. Nothing else in the card names a folder."""
+    bundle = without_local_places(bundle)
     base = bundle.base or bundle.origin
     results = [
         EvalResult(
             task_type="image-segmentation",
-            dataset_type=result["dataset"],
+            dataset_type=_as_id(result["dataset"]),
             dataset_name=result["dataset"],
             metric_type=metric,
             metric_name=f"{metric} ({result['scorer']})",
@@ -46,7 +50,7 @@ def model_card(bundle: Bundle, name: str, heads_only: bool, hub: HubOptions) -> 
         library_name="rba",
         pipeline_tag="image-segmentation",
         tags=["anomaly-segmentation", "rba"],
-        base_model=base["name"] if _is_hub_name(base["name"]) and base["name"] != name else None,
+        base_model=base["name"] if base["revision"] and base["name"] != name else None,
         model_name=Path(name).name,
         eval_results=results or None,
     )

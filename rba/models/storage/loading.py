@@ -105,11 +105,13 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
 
 def _load_on_base(folder: Path, settings: dict[str, Any], hub: HubOptions, base_model: PathLike | None) -> Any:
     base = settings["base"]
+    if base_model is None and base["name"] is None:
+        raise RbaError("These are heads alone, and their base model is not public. Pass it as base_model.")
     if base_model is None:
         loaded = load_bundle(base["name"], HubOptions(base["revision"], base["subfolder"], **hub.access))
     else:
         loaded = load_bundle(base_model, HubOptions(**hub.access))
-    wanted = base["name"] + (f" at {base['revision']}" if base["revision"] else "")
+    wanted = (base["name"] or "their own base") + (f" at {base['revision']}" if base["revision"] else "")
     apply_heads(loaded.model, folder / HEADS_FILE, settings["heads_for"], wanted)
     return loaded.model
 
@@ -138,4 +140,7 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> Any:
     needed = [key for key in report["missing_keys"] if "criterion" not in key and "swin.layernorm" not in key]
     if needed:
         raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
+    if Path(name).is_dir():  # Windows cannot save over weights that are still mapped from their file.
+        for tensor in (*model.parameters(), *model.buffers()):
+            tensor.data = tensor.data.clone()
     return model.eval()

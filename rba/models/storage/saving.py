@@ -1,5 +1,6 @@
 """Writing a bundle to a folder or to the Hub."""
 
+import logging
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -23,7 +24,9 @@ from rba.models.storage.bundle import (
 from rba.models.storage.card import is_generated_card, model_card
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
+from rba.models.storage.licences import check_licence
 from rba.models.storage.loading import load_bundle
+from rba.models.storage.publishing import forget_source_folders, is_public, without_local_places
 
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
@@ -34,6 +37,8 @@ PROCESSORS = {
     "maskformer": "MaskFormerImageProcessor",
     "eomt": "EomtImageProcessor",
 }
+
+logger = logging.getLogger(__name__)
 
 
 def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
@@ -85,6 +90,7 @@ def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
 def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
     with quiet_transformers():
         weight_sharing_copy(bundle.model).save_pretrained(folder)  # Saving edits the config.
+    forget_source_folders(folder / "config.json")
     preprocessing = bundle.preprocessing
     processor: dict[str, Any] = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
     if kind := PROCESSORS.get(bundle.model.config.model_type):
@@ -95,8 +101,11 @@ def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
     return {}
 
 
-def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOptions) -> None:
+def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOptions, public: bool = False) -> None:
     extra = (_write_heads if heads_only else _write_model)(bundle, folder)
+    if public:
+        bundle = without_local_places(bundle)
+        extra |= {"base": bundle.base}
     if states := flatten_states(bundle.scorer_states):
         save_file(states, folder / SCORERS_FILE)
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
@@ -123,6 +132,9 @@ def save_bundle(bundle: Bundle, folder: Path, *, heads_only: bool = False, overw
 def push_bundle(
     bundle: Bundle, repo_id: str, hub: HubOptions, *, private: bool | None, heads_only: bool, message: str
 ) -> str:
+    check_licence(bundle.license)
+    if heads_only and not is_public(bundle.base or bundle.origin):
+        logger.warning("These heads belong to a local model. Whoever loads them must pass it as base_model.")
     with tempfile.TemporaryDirectory() as scratch:
-        _write(bundle, Path(scratch), repo_id, heads_only, hub)
+        _write(bundle, Path(scratch), repo_id, heads_only, hub, public=True)
         return upload(Path(scratch), repo_id, hub, private=private, message=message, replaces=MODEL_FILES)

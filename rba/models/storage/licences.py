@@ -1,0 +1,29 @@
+"""The licence identifiers that the Hub accepts in a model card."""
+
+import difflib
+import re
+
+from rba.errors import RbaError
+
+# As listed in the Hub's documentation, "Licenses".
+LICENCES = (
+    *("afl-3.0", "agpl-3.0", "apache-2.0", "artistic-2.0", "bsl-1.0", "bsd", "bsd-2-clause", "bsd-3-clause"),
+    *("bsd-3-clause-clear", "c-uda", "cc", "cc0-1.0", "cc-by-2.0", "cc-by-2.5", "cc-by-3.0", "cc-by-4.0"),
+    *("cc-by-sa-3.0", "cc-by-sa-4.0", "cc-by-nc-2.0", "cc-by-nc-3.0", "cc-by-nc-4.0", "cc-by-nd-4.0"),
+    *("cc-by-nc-nd-3.0", "cc-by-nc-nd-4.0", "cc-by-nc-sa-2.0", "cc-by-nc-sa-3.0", "cc-by-nc-sa-4.0"),
+    *("cdla-sharing-1.0", "cdla-permissive-1.0", "cdla-permissive-2.0", "ecl-2.0", "epl-1.0", "epl-2.0"),
+    *("etalab-2.0", "eupl-1.1", "eupl-1.2", "gfdl", "gpl", "gpl-2.0", "gpl-3.0", "isc", "lgpl", "lgpl-2.1"),
+    *("lgpl-3.0", "lgpl-lr", "lppl-1.3c", "mit", "mpl-2.0", "ms-pl", "ncsa", "odbl", "odc-by", "ofl-1.1"),
+    *("osl-3.0", "pddl", "postgresql", "unlicense", "wtfpl", "zlib", "unknown", "other"),
+    *("openrail", "openrail++", "bigcode-openrail-m", "bigscience-bloom-rail-1.0", "bigscience-openrail-m"),
+    *("creativeml-openrail-m", "deepfloyd-if-license", "gemma", "llama2"),
+)
+
+
+def check_licence(identifier: str | None) -> None:
+    """Refuse what the Hub would, before hours of training lead up to a push."""
+    if identifier is None or identifier in LICENCES:
+        return
+    close = difflib.get_close_matches(re.sub(r"[\s_]+", "-", identifier.lower()), LICENCES, 1)
+    cure = f"Did you mean {close[0]!r}?" if close else "Use one such as apache-2.0, mit or cc-by-nc-4.0, or other."
+    raise RbaError(f"The Hub knows no licence {identifier!r}. {cure}")
