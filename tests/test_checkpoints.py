@@ -1,6 +1,7 @@
 """detectron2 checkpoints and the paper's released models."""
 
 import json
+import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -66,6 +67,17 @@ def test_shapes_tell_the_architecture(build, tmp_path):
     np.testing.assert_allclose(converted(photo()).anomaly, AnomalySegmenter(build())(photo()).anomaly, atol=1e-5)
 
 
+@pytest.mark.parametrize("protocol", [2, 4, 5])
+def test_the_model_zoos_pickles(protocol, tmp_path):
+    model = one_level()
+    arrays = {name: value.numpy() for name, value in as_detectron2(model).items()}
+    name = "sem_seg_head.predictor.class_embed.weight"
+    arrays[name] = np.asfortranarray(arrays[name].astype(">f8"))
+    (tmp_path / "model_final_2d58d4.pkl").write_bytes(pickle.dumps({"model": arrays, "__author__": "x"}, protocol))
+    converted = AnomalySegmenter.from_pretrained(tmp_path)
+    np.testing.assert_allclose(converted(photo()).anomaly, AnomalySegmenter(model)(photo()).anomaly, atol=1e-5)
+
+
 def test_resnet_names_are_detectron2s():
     names = as_detectron2(mask2former(backbone_config=resnet()))
     expected = ("stem.conv1.weight", "stem.conv1.norm.running_var", "res2.0.shortcut.norm.bias", "res3.1.conv3.weight")
@@ -105,6 +117,9 @@ class NotATensor:
         ("a.zip", lambda archive: zipped({"../model_final.pth": b""}), "outside its folder"),
         ("a.zip", lambda archive: zipped({"notes.txt": b""}), "holds no model_final.pth"),
         ("a.pth", lambda archive: serialised({"a": NotATensor()}), "could run code"),
+        ("a.pkl", lambda archive: pickle.dumps({"model": {"a": NotATensor()}}), "could run code"),
+        ("a.pkl", lambda archive: pickle.dumps({"model": {"a": np.array([{}])}}), "could run code"),
+        ("a.pkl", lambda archive: pickle.dumps({"model": {"a": np.zeros(9999)}})[:20_000], "truncated"),
     ],
 )
 def test_bad_files_say_what_is_wrong(name, content, message, archive, tmp_path):
@@ -133,6 +148,15 @@ def test_a_bad_download_is_not_kept(archive, monkeypatch):
                 AnomalySegmenter.from_pretrained("rba-swin-b-coco")
             server.files[ARCHIVE] = content
         assert AnomalySegmenter.from_pretrained("rba-swin-b-coco").model.config.num_queries == 6
+
+
+def test_a_whole_download_is_kept_although_it_is_refused(monkeypatch):
+    with FileServer({ARCHIVE: zipped({"model_final.pth": serialised({"a": torch.zeros(1)})})}) as server:
+        monkeypatch.setenv("RBA_RELEASE_URL", server.url)
+        for _ in range(2):
+            with pytest.raises(RbaError, match=r"lacks the tensor.*The download is kept"):
+                AnomalySegmenter.from_pretrained("rba-swin-b-coco")
+    assert len(server.requests) == 1
 
 
 def test_two_processes_share_one_download(archive):

@@ -16,21 +16,23 @@ from rba.errors import RbaError, first_line
 from rba.files import read_text
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.detectron2.architecture import infer_config
+from rba.models.storage.detectron2.array_pickles import read_array_pickle
 from rba.models.storage.detectron2.weights import load_weights
 
 WEIGHTS_FILE = "model_final.pth"
+SUFFIXES = (".pth", ".pkl")
 
 
 def is_checkpoint(path: Path) -> bool:
     if path.is_dir():
-        return not (path / "config.json").is_file() and any(path.glob("*.pth"))
+        return not (path / "config.json").is_file() and any(file.suffix in SUFFIXES for file in path.iterdir())
     return path.is_file()
 
 
 def convert_checkpoint(path: Path) -> tuple[Any, Preprocessing]:
     """A `transformers` model with the checkpoint's weights."""
     if path.is_dir():
-        found = find_files(path, {".pth"})
+        found = find_files(path, {".pth"}) or find_files(path, {".pkl"})
         final = [file for file in found if file.name == WEIGHTS_FILE] or found
         if len(final) != 1:
             raise RbaError(f"{path} holds {len(final)} checkpoints. Give the path of one {WEIGHTS_FILE}.")
@@ -38,7 +40,7 @@ def convert_checkpoint(path: Path) -> tuple[Any, Preprocessing]:
     elif _is_archive(path):
         with tempfile.TemporaryDirectory() as folder:
             extract_zip(path, Path(folder))
-            if not find_files(Path(folder), {".pth"}):
+            if not find_files(Path(folder), SUFFIXES):
                 raise RbaError(f"{path} holds no {WEIGHTS_FILE}. Check that it is the model's archive.")
             return convert_checkpoint(Path(folder))
     tensors = _read_tensors(path)
@@ -58,14 +60,24 @@ def _is_archive(path: Path) -> bool:
 
 def _read_tensors(path: Path) -> dict[str, Tensor]:
     refuse_web_page(path)
+    is_pickle = path.suffix.lower() == ".pkl" and not zipfile.is_zipfile(path)
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise RbaError(
-            f"{path} is no checkpoint of plain tensors, and loading more could run code. "
-            "If you trust it, save its 'model' entry alone with torch.save."
-        ) from error
-    except (RuntimeError, EOFError, OSError, LookupError, ValueError) as error:
+        content = read_array_pickle(path) if is_pickle else torch.load(path, map_location="cpu", weights_only=True)
+    except (
+        RuntimeError,
+        EOFError,
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        pickle.UnpicklingError,
+    ) as error:
+        if isinstance(error, pickle.UnpicklingError) and "truncated" not in str(error):
+            raise RbaError(
+                f"{path} is no checkpoint of plain tensors, and loading more could run code. If you trust it, "
+                "make each value of its 'model' entry a tensor, and torch.save that entry alone as a .pth file."
+            ) from error
         raise RbaError(f"{path} is truncated or not a PyTorch checkpoint. Download it again.") from error
     tensors = content.get("model", content) if isinstance(content, dict) else None
     if not isinstance(tensors, dict) or not all(isinstance(value, Tensor) for value in tensors.values()):

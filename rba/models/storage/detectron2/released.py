@@ -2,6 +2,7 @@
 
 import logging
 import os
+import zipfile
 from pathlib import Path
 
 from filelock import FileLock
@@ -41,8 +42,10 @@ def fetch_released(name: str, hub: HubOptions) -> Path:
         logger.info("Converting %s; this happens once.", name)
         try:
             model, preprocessing = convert_checkpoint(archive)
-        except RbaError:
-            archive.unlink()  # Or every later attempt would meet the same bad file.
+        except RbaError as error:
+            if zipfile.is_zipfile(archive):
+                raise RbaError(f"{error} The download is kept; delete {archive} to fetch it again.") from error
+            archive.unlink()  # Or every later attempt would meet the same error page.
             raise
         with atomic_folder(folder) as scratch, quiet_transformers():
             model.save_pretrained(scratch)
