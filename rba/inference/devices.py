@@ -12,11 +12,19 @@ PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": t
 logger = logging.getLogger(__name__)
 
 
+def for_this_process(device: torch.device) -> torch.device:
+    """Under a launcher, a GPU without a number is this process's own."""
+    rank = int(os.environ.get("LOCAL_RANK", "-1"))
+    if device.type == "cuda" and device.index is None and rank >= 0:
+        return torch.device("cuda", rank % max(1, torch.cuda.device_count()))
+    return device
+
+
 def choose_device(device: str | torch.device | None) -> torch.device:
-    if device in (None, "auto"):
-        return torch.device("cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu")
+    if device is None or device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
     try:
-        return torch.empty(0, device=device).device
+        return torch.empty(0, device=for_this_process(torch.device(device))).device
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = first_line(error).split(". ")[0][:100]
         raise RbaError(f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps.") from error

@@ -42,7 +42,7 @@ ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
 
 def runnable_copy(model: Any, device: torch.device) -> Any:
     """The model in `float32` and evaluation mode, without a change to the original."""
-    network = weight_sharing_copy(model).to(device).float().eval()
+    network = weight_sharing_copy(model).float().to(device).eval()  # MPS refuses a `float64` tensor.
     if model.config.model_type == "oneformer":  # Its text encoder serves training only.
         network.model.is_training = False
     return network
