@@ -6,10 +6,7 @@ import numpy as np
 
 from rba.arrays import to_numpy
 from rba.errors import RbaError
-
-INLIER = 0
-ANOMALY = 1
-VOID = 255
+from rba.label_values import ANOMALY, INLIER, VOID
 
 
 def same_shape(predicted: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
