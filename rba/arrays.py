@@ -1,11 +1,18 @@
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from PIL.Image import Image
+    from torch import Tensor
 
-def to_numpy(values: Any) -> np.ndarray:
+Array: TypeAlias = "ArrayLike | Tensor | Image"
+
+
+def to_numpy(values: Array) -> np.ndarray:
     """An array from an array, a PIL image or a tensor on any device, without importing torch."""
     if hasattr(values, "detach"):
-        values = values.detach().cpu()
-        return (values.float() if "bfloat16" in str(values.dtype) else values).numpy()
+        tensor = values.detach().cpu()
+        return (tensor.float() if "bfloat16" in str(tensor.dtype) else tensor).numpy()
     return np.asarray(values)

@@ -22,6 +22,7 @@ from rba.models.storage.detectron2.weights import DERIVED, detectron2_name
 
 CLASSES = ("sky", "road", "car")
 LABELS = {"id2label": dict(enumerate(CLASSES))}
+PROCESSOR = getattr(hf, "Mask2FormerImageProcessorPil", None) or hf.Mask2FormerImageProcessor
 STAGES = ["stage1", "stage2", "stage3", "stage4"]
 
 
@@ -79,7 +80,7 @@ def one_level(**changes):
 @_seeded
 def maskformer():
     decoder = hf.DetrConfig(
-        backbone_config=resnet(),
+        **{"backbone_config": resnet(), "backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False},
         d_model=32,
         decoder_layers=1,
         decoder_attention_heads=2,
@@ -207,11 +208,11 @@ def write_coco(root):
     return root
 
 
-def python(*arguments, check=True, cwd=None, **environment):
+def python(*arguments, check=True, cwd=None, executable=sys.executable, **environment):
     """Run Python in a process of its own."""
     env = os.environ | {"OMP_NUM_THREADS": "1"} | environment
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, env=env, cwd=cwd, timeout=400
+        [executable, *map(str, arguments)], capture_output=True, text=True, env=env, cwd=cwd, timeout=400
     )
     assert done.returncode == 0 or not check, done.stderr[-3000:]
     return done

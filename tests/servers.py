@@ -118,9 +118,8 @@ class HubServer(FileServer):
         asked = json.loads(request.body)
         name = f"{asked['organization']}/{asked['name']}"
         status = 409 if name in self.repos else 200
-        self.repos.setdefault(
-            name, {"private": asked.get("visibility") == "private", "branches": {"main": self._commit({})}}
-        )
+        private = asked.get("visibility") == "private" or bool(asked.get("private"))
+        self.repos.setdefault(name, {"private": private, "branches": {"main": self._commit({})}})
         return request.reply({"url": f"{self.url}/{name}"}, status)
 
     def _at_commit(self, request, name, action, revision, commit, file):

@@ -44,6 +44,7 @@ def test_tiny_references(shared, name, form, tmp_path, rba):
 
 
 @pytest.mark.parametrize(("name", "parameters"), [("swin_b", 95_141_580), ("swin_l", 203_708_168)])
+@pytest.mark.slow
 def test_full_size_references(shared, name, parameters, tmp_path):
     tensors = {}
     for entry in json.loads(shared(f"reference/{name}/tensors.json").read_text()):
@@ -76,6 +77,18 @@ def test_the_model_zoos_pickles(protocol, tmp_path):
     (tmp_path / "model_final_2d58d4.pkl").write_bytes(pickle.dumps({"model": arrays, "__author__": "x"}, protocol))
     converted = AnomalySegmenter.from_pretrained(tmp_path)
     np.testing.assert_allclose(converted(photo()).anomaly, AnomalySegmenter(model)(photo()).anomaly, atol=1e-5)
+
+
+def test_the_authors_dense_hybrid_head_becomes_the_scorer(tmp_path):
+    model = one_level()
+    norm, conv = torch.nn.BatchNorm2d(32).eval(), torch.nn.Conv2d(32, 2, 1)
+    norm.running_mean.normal_()
+    head = torch.nn.ModuleDict({"norm": norm, "conv": conv}).state_dict(prefix="sem_seg_head.predictor.ood_pred.")
+    (tmp_path / "model_final.pth").write_bytes(serialised(as_detectron2(model) | head))
+    converted = AnomalySegmenter.from_pretrained(tmp_path)
+    assert converted(photo()).scorer == "dense_hybrid"
+    state = converted.scorer.state_dict()
+    assert torch.equal(state["2.weight"], conv.weight) and torch.equal(state["0.running_mean"], norm.running_mean)
 
 
 def test_resnet_names_are_detectron2s():
@@ -159,6 +172,7 @@ def test_a_whole_download_is_kept_although_it_is_refused(monkeypatch):
     assert len(server.requests) == 1
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_download(archive):
     script = "import rba; print(rba.AnomalySegmenter.from_pretrained('rba-swin-b-coco').describe()['weights'])"
     with FileServer({ARCHIVE: archive}) as server, ThreadPoolExecutor(2) as pool:

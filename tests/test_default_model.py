@@ -16,12 +16,14 @@ from rba.shipped import shipped_folder
 @pytest.mark.parametrize(
     ("folder", "frames", "least"), [("RoadAnomaly_jpg", 8, 0.8), ("dataset_ObstacleTrack", 4, 0.6)]
 )
+@pytest.mark.slow
 def test_it_finds_real_anomalies(shared, folder, frames, least):
     segmenter = AnomalySegmenter.from_pretrained(max_pixels=896 * 504)
     chosen = load_benchmark(shared(f"data/{folder}")).spread(frames)
     assert evaluate(chosen, segmenter, bootstrap_rounds=0).results["rba"]["ap"] > least
 
 
+@pytest.mark.slow
 def test_it_knows_its_classes(shared, default_segmenter):
     assert evaluate_classes(open_known(shared("data/camvid"), "test").spread(6), default_segmenter)["miou"] > 0.58
 

@@ -5,10 +5,8 @@ import shlex
 import shutil
 from pathlib import Path
 
-import nbformat
 import pytest
 from builders import as_detectron2, dinov2, mask2former, one_level, photo, resnet, save, serialised, write_clip, zipped
-from nbclient import NotebookClient
 from servers import FileServer
 from transformers import Dinov2Model
 
@@ -69,7 +67,11 @@ def test_examples(page, workplace, rba, request):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebooks(path, workplace, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=300).execute()

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import torch
 from builders import mask2former, one_level, photo, resnet, swin
+from transformers.models.swin.modeling_swin import SwinPatchMerging
 
 from rba import AnomalySegmenter, RbAScorer, onednn
-from rba.inference.devices import has_native_bfloat16
+from rba.compat import has_native_bfloat16
 from rba.models import fast
 from rba.models.fast import decoder, pixel_decoder
 from rba.models.fast import swin as fast_swin
@@ -117,13 +118,16 @@ def test_the_switch_hooks_and_other_architectures_turn_it_off(monkeypatch):
 
 
 def test_on_an_untested_transformers_it_must_agree_with_stock(monkeypatch):
+    def merge_twice_as_strongly(*arguments, merge=SwinPatchMerging.forward):
+        return 2 * merge(*arguments)
+
     monkeypatch.setattr(fast, "TESTED_TRANSFORMERS", "0.")
     assert is_fast(AnomalySegmenter(mask2former(), device="cpu"))
-    monkeypatch.setattr("transformers.models.swin.modeling_swin.SwinMLP.forward", lambda self, hidden: hidden)
+    monkeypatch.setattr("transformers.models.swin.modeling_swin.SwinPatchMerging.forward", merge_twice_as_strongly)
     assert not is_fast(AnomalySegmenter(mask2former(), device="cpu"))
 
 
 def test_a_cpu_without_bfloat16_says_so_and_runs_float32(monkeypatch, caplog):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict, raising=False)
     assert AnomalySegmenter(mask2former(), precision="bfloat16", device="cpu").precision == "float32"
     assert "no fast bfloat16" in caplog.text

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import transformers as hf
-from builders import light, mask2former, photo, save
+from builders import PROCESSOR, light, mask2former, photo, save
 from huggingface_hub import ModelCard, constants
 from safetensors.torch import load_file, save_file
 
@@ -27,7 +27,7 @@ def test_settings_travel_and_plain_transformers_opens_it(tmp_path):
     plain = hf.AutoModelForUniversalSegmentation.from_pretrained(tmp_path)
     assert type(plain) is hf.Mask2FormerForUniversalSegmentation
     torch.testing.assert_close(plain.state_dict(), model.state_dict())
-    assert hf.Mask2FormerImageProcessorPil.from_pretrained(tmp_path).image_mean[0] == 0.485
+    assert PROCESSOR.from_pretrained(tmp_path).image_mean[0] == 0.485
 
 
 def test_the_card_has_licence_results_and_a_snippet_that_runs(tmp_path, monkeypatch):
@@ -67,8 +67,18 @@ def test_newer_damaged_and_incomplete_models_are_refused(tmp_path):
     weights.write_bytes(weights.read_bytes()[:5000])
     with pytest.raises(RbaError, match="damaged"):
         AnomalySegmenter.from_pretrained(tmp_path)
-    settings.write_text(json.dumps({"format_version": 2}))
+    settings.write_text(json.dumps({"format_version": 3}))
     with pytest.raises(RbaError, match="Upgrade rba"):
+        AnomalySegmenter.from_pretrained(tmp_path)
+
+
+def test_a_backbone_that_needs_another_package_names_it(tmp_path):
+    if hf.utils.is_natten_available():
+        pytest.skip("natten is installed")
+    mask2former().save_pretrained(tmp_path)
+    config = json.loads((tmp_path / "config.json").read_text())
+    (tmp_path / "config.json").write_text(json.dumps(config | {"backbone_config": {"model_type": "dinat"}}))
+    with pytest.raises(RbaError, match="needs the package natten"):
         AnomalySegmenter.from_pretrained(tmp_path)
 
 

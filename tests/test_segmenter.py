@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import transformers as hf
-from builders import FAMILIES, eomt, mask2former, photo, save
+from builders import FAMILIES, PROCESSOR, eomt, mask2former, photo, save
 from PIL import Image
 
 import rba
@@ -81,7 +81,7 @@ def test_the_processors_normalisation_is_followed(tmp_path):
     (tmp_path / "preprocessor_config.json").write_text(json.dumps({"image_mean": 0.5, "image_std": [0.5] * 3}))
     with torch.no_grad():
         expected = rba.RbAScorer()(model(torch.tensor(photo()).permute(2, 0, 1)[None] / 127.5 - 1), (64, 96))[0]
-    processor = hf.Mask2FormerImageProcessorPil(image_mean=[0.5] * 3, image_std=[0.5] * 3)
+    processor = PROCESSOR(image_mean=[0.5] * 3, image_std=[0.5] * 3)
     for segmenter in (
         AnomalySegmenter.from_pretrained(tmp_path),
         AnomalySegmenter(type(model).from_pretrained(tmp_path)),
@@ -125,7 +125,7 @@ def test_a_per_pixel_model_is_refused_with_the_reason(tmp_path):
 )
 def test_the_device_is_chosen(monkeypatch, cuda, mps, expected):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
-    monkeypatch.setattr(torch.mps, "is_available", lambda: mps)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     assert choose_device(None).type == expected
 
 

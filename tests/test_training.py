@@ -18,6 +18,7 @@ from rba.data.known import for_classes, open_known
 from rba.finetune import finetune
 from rba.models.networks.parts import is_within, parts_of
 from rba.train import train
+from rba.training.accelerator import start_accelerator
 from rba.training.checkpoints import read_header
 from rba.training.feature_cache import FeatureCache
 from rba.training.objectives import OBJECTIVES
@@ -84,6 +85,7 @@ def test_every_objective_trains_and_loads(objective, settings, model_folder):
     assert changed(trained.model, AnomalySegmenter.from_pretrained(model_folder).model)
 
 
+@pytest.mark.slow
 def test_both_commands_teach_a_tiny_model_to_reject(classes, coco, anomalies, tmp_path, rba):
     hf.Dinov2Model(dinov2()).save_pretrained(tmp_path / "backbone")
     common = {"data": classes, "steps": 40, "batch_size": 4, "learning_rate": 3e-3, "mask_loss": "dense"}
@@ -126,6 +128,7 @@ def test_a_step_is_the_same_however_it_is_split(settings, mask2former_folder, tm
         torch.testing.assert_close(weights(tmp_path / other), weights(settings["out"]), atol=2e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(settings, tmp_path, rba, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     settings |= {"steps": 40, "checkpoint_every": 1, "objective": "dense_hybrid", "mask_loss": "dense"}
@@ -150,7 +153,9 @@ def test_a_killed_run_resumes_to_the_same_weights(settings, tmp_path, rba, monke
 def test_the_cache_keeps_its_budget_and_never_changes_the_result(
     precision, settings, mask2former_folder, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"bf16": True})  # Emulation is quick at this size.
+    monkeypatch.setattr(
+        torch.cpu, "get_capabilities", lambda: {"bf16": True}, False
+    )  # Emulation is quick at this size.
     settings |= {"model": mask2former_folder, "cache_samples": 4, "steps": 4, "mixed_precision": precision}
     for name, cache, budget in (("cold", "full", 1), ("warm", "full", 1), ("tight", "small", 1.5e-4)):
         finetune(**settings | {"out": tmp_path / name}, cache_dir=tmp_path / cache, cache_gb=budget)
@@ -164,7 +169,7 @@ def test_the_cache_keeps_its_budget_and_never_changes_the_result(
 
 @pytest.mark.skipif(torch.accelerator.is_available(), reason="training would not run on the CPU")
 def test_a_cpu_without_bfloat16_says_so_and_trains_in_float32(settings, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict, raising=False)
     for precision in ("bf16", "no"):
         finetune(**settings | {"out": tmp_path / precision, "mixed_precision": precision})
     torch.testing.assert_close(weights(tmp_path / "bf16"), weights(tmp_path / "no"), atol=0, rtol=0)
@@ -262,6 +267,24 @@ def test_flags_override_a_file_and_both_are_saved(settings, tmp_path, rba):
     assert rba("finetune", "--config", tmp_path / "run.yaml", "--steps", 1)[0] == 0
     saved = json.loads((tmp_path / "out/rba_config.json").read_text())["training"][-1]
     assert (saved["steps"], saved["batch_size"], saved["weight_decay"]) == (1, 2, 1e-3)
+
+
+def test_fixed_matching_counts_maskformers_queries(settings):
+    finetune(**settings | {"model": FAMILIES["maskformer"](), "matching": "fixed"})
+    with pytest.raises(RbaError, match=r"3 classes, and the model has 2\. Use --matching hungarian"):
+        finetune(**settings | {"model": mask2former(num_queries=2), "matching": "fixed", "overwrite": True})
+
+
+def test_the_precision_follows_the_device_in_use(settings, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    accelerator = start_accelerator(FinetuneSettings.load(None, **settings, device="cpu"))
+    assert (accelerator.device.type, accelerator.mixed_precision) == ("cpu", "no")
+
+
+def test_a_wrong_licence_stops_a_run_before_it_reads_anything(settings):
+    with pytest.raises(RbaError, match="Did you mean 'mit'"):
+        finetune(**settings | {"data": "absent"}, push_to_hub="me/model", license="MIT")
 
 
 def test_the_defaults_are_the_papers():

@@ -57,11 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logger = logging.getLogger("rba")
     logger.handlers = [_OneLine()]
     logger.setLevel(logging.INFO)
+    if not (sys.argv[1:] if arguments is None else arguments):
+        click.echo(cli.get_help(cli.make_context("rba", [], resilient_parsing=True)), err=True)
+        sys.exit(2)
     try:
         sys.exit(cli.main(arguments, "rba", standalone_mode=False) or 0)
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(2)
     except click.UsageError as error:
         logger.error("%s See `%s --help`.", error.format_message(), error.ctx.command_path if error.ctx else "rba")
         sys.exit(2)

@@ -1,6 +1,6 @@
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -8,10 +8,13 @@ from rba.cli.options import given, model_options, open_segmenter, running_option
 from rba.cli.output import counted, echo
 from rba.errors import MissingFileError, RbaError
 
+if TYPE_CHECKING:
+    from rba.scanning.scan import ScanRegion
+
 SHOWN = 5
 
 
-def _region(text: str | None) -> Any:
+def _region(text: str | None) -> "ScanRegion":
     from rba.data.discovery import IMAGE_SUFFIXES
     from rba.data.images import load_image
 

@@ -5,6 +5,7 @@ import os
 
 import torch
 
+from rba.compat import has_native_bfloat16
 from rba.errors import RbaError, first_line
 
 PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -22,17 +23,12 @@ def for_this_process(device: torch.device) -> torch.device:
 
 def choose_device(device: str | torch.device | None) -> torch.device:
     if device is None or device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+        device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         return torch.empty(0, device=for_this_process(torch.device(device))).device
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = first_line(error).split(". ")[0][:100]
         raise RbaError(f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps.") from error
-
-
-def has_native_bfloat16() -> bool:
-    capabilities = torch.cpu.get_capabilities()
-    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
 def choose_precision(precision: str | torch.dtype, device: torch.device) -> str:
@@ -46,9 +42,8 @@ def choose_precision(precision: str | torch.dtype, device: torch.device) -> str:
     return name
 
 
-def choose_mixed_precision(setting: str) -> str:
+def choose_mixed_precision(setting: str, device: torch.device) -> str:
     """The precision to train at, by accelerate's names."""
-    device = choose_device(None)
     if setting == "auto":
         on_gpu = "bf16" if device.type == "cuda" and torch.cuda.is_bf16_supported(False) else "fp16"
         setting = os.environ.get("ACCELERATE_MIXED_PRECISION", on_gpu if device.type == "cuda" else "no")

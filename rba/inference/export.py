@@ -83,13 +83,10 @@ def export_module(module: nn.Module, example: Tensor, path: Path, inputs: list[s
     import_extra("onnxscript", "onnx", "Exporting")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
-        with (
-            torch.no_grad(),
-            warnings.catch_warnings(action="ignore"),
-            contextlib.redirect_stdout(io.StringIO()),
-        ):
+        with torch.no_grad(), warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+            warnings.simplefilter("ignore")
             program = torch.onnx.export(
-                module.eval(), (example,), input_names=inputs, output_names=outputs, verbose=False
+                module.eval(), (example,), input_names=inputs, output_names=outputs, dynamo=True, verbose=False
             )
     except torch.onnx.OnnxExporterError as error:
         reason = first_line(error.__cause__ or error)

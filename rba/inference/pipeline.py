@@ -1,15 +1,47 @@
 """The `anomaly-segmentation` task of `transformers.pipeline`."""
 
-from typing import Any
+import logging
+from dataclasses import fields, replace
+from typing import Any, TypedDict
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from transformers import AutoModelForUniversalSegmentation, Pipeline
+from transformers import AutoModelForUniversalSegmentation, Pipeline, PreTrainedModel
 from transformers.pipelines import PIPELINE_REGISTRY
 
+from rba.compat import pipeline_default
 from rba.data.images import load_image
-from rba.inference.segmenter import AnomalySegmenter
+from rba.errors import RbaError
+from rba.inference.objects import UnknownObject
+from rba.inference.result import Result
+from rba.inference.segmenter import AnomalySegmenter, ImageLike
 from rba.models.networks.auto import register_architectures
+from rba.models.storage.hub import HubOptions
+from rba.models.storage.in_memory import bundle_in_memory
+from rba.models.storage.loading import load_bundle
+from rba.scoring import ScorerLike
 from rba.shipped import DEFAULT_MODEL, shipped_folder
+
+# `transformers` passes the Hub's options to the model's class, and not to the pipeline.
+_LOADED_WITH: WeakKeyDictionary[PreTrainedModel, HubOptions] = WeakKeyDictionary()
+
+logger = logging.getLogger(__name__)
+
+
+class Found(TypedDict):
+    anomaly: np.ndarray
+    labels: np.ndarray
+    objects: list[UnknownObject]
+
+
+class _Loader:
+    @staticmethod
+    def from_pretrained(name: str, **options: Any) -> PreTrainedModel:
+        model = AutoModelForUniversalSegmentation.from_pretrained(name, **options)
+        _LOADED_WITH[model] = HubOptions(
+            **{key.name: options[key.name] for key in fields(HubOptions) if key.name in options}
+        )
+        return model
 
 
 class AnomalySegmentationPipeline(Pipeline):
@@ -19,32 +51,43 @@ class AnomalySegmentationPipeline(Pipeline):
 
     def __init__(
         self,
-        *args: Any,
-        scorer: Any = None,
+        model: PreTrainedModel,
+        *args: object,
+        scorer: ScorerLike | None = None,
         precision: str = "float32",
         max_pixels: int | None = None,
         second_look: bool | None = None,
-        **kwargs: Any,
+        subfolder: str | None = None,
+        **kwargs: object,
     ) -> None:
-        super().__init__(*args, **kwargs)
+        hub = _LOADED_WITH.pop(model, None)
+        if subfolder is None:
+            bundle = bundle_in_memory(model, hub=hub)
+        elif hub is None:
+            raise RbaError("subfolder needs a model's name, not a loaded model. Leave it out.")
+        else:  # `transformers` has loaded the repository's top, since it reads `subfolder` in `model_kwargs` alone.
+            bundle = load_bundle(model.config.name_or_path, replace(hub, subfolder=subfolder))
+        super().__init__(bundle.model, *args, **kwargs)
         self.segmenter = AnomalySegmenter(
-            self.model, scorer, precision=precision, device=self.device, max_pixels=max_pixels, second_look=second_look
+            bundle, scorer, precision=precision, device=self.device, max_pixels=max_pixels, second_look=second_look
         )
 
-    def _sanitize_parameters(self, threshold: float | None = None, **unused: Any) -> tuple[dict[str, Any], ...]:
+    def _sanitize_parameters(self, threshold: float | None = None, **others: object) -> tuple[dict[str, float], ...]:
+        if ignored := sorted(others.keys() - {"dtype", "torch_dtype"}):
+            logger.warning("The pipeline ignores %s here. Its options go to transformers.pipeline.", ", ".join(ignored))
         return {}, {}, {} if threshold is None else {"threshold": threshold}
 
-    def __call__(self, inputs: Any, **kwargs: Any) -> Any:
+    def __call__(self, inputs: ImageLike | list[ImageLike], **kwargs: object) -> Any:
         # Images differ in size and are scored one by one, so there is nothing to batch.
         return super().__call__(inputs, **kwargs | {"batch_size": 1})
 
-    def preprocess(self, image: Any) -> dict[str, np.ndarray]:
+    def preprocess(self, image: ImageLike) -> dict[str, np.ndarray]:
         return {"image": load_image(image)}
 
-    def _forward(self, inputs: dict[str, np.ndarray]) -> dict[str, Any]:
+    def _forward(self, inputs: dict[str, np.ndarray]) -> dict[str, Result]:
         return {"result": self.segmenter(inputs["image"])}
 
-    def postprocess(self, outputs: dict[str, Any], threshold: float | None = None) -> dict[str, Any]:
+    def postprocess(self, outputs: dict[str, Result], threshold: float | None = None) -> Found:
         result = outputs["result"]
         return {"anomaly": result.anomaly, "labels": result.labels, "objects": result.objects(threshold)}
 
@@ -56,7 +99,7 @@ def register_with_transformers() -> None:
         PIPELINE_REGISTRY.register_pipeline(
             "anomaly-segmentation",
             pipeline_class=AnomalySegmentationPipeline,
-            pt_model=AutoModelForUniversalSegmentation,
-            default={"model": (str(shipped_folder(DEFAULT_MODEL)), None)},
+            pt_model=_Loader,
+            default=pipeline_default(shipped_folder(DEFAULT_MODEL)),
             type="image",
         )

@@ -4,16 +4,21 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
 
 Item = TypeVar("Item")
+Metric = TypeVar("Metric", bound="Mergeable")
 
 # One process may get the long video, and the others wait for it.
 PATIENCE = timedelta(days=1)
+
+
+class Mergeable(Protocol):
+    def merge(self: Metric, other: Metric) -> object: ...
 
 
 def is_launched() -> bool:
@@ -52,7 +57,7 @@ class Processes:
         """Every process's value, in order of rank. It waits for them all."""
         return gather_object([value]) if self.count > 1 else [value]
 
-    def merge(self, metric: Any) -> Any:
+    def merge(self, metric: Metric) -> Metric:
         """A metric that has seen what all processes have."""
         first, *others = self.gather(metric)
         for other in others:

@@ -5,11 +5,12 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
 from PIL import Image
+from transformers import PreTrainedModel
 
 from rba.data.images import load_image
 from rba.data.prefetch import prefetch
@@ -21,8 +22,9 @@ from rba.inference.regions import ground_ids
 from rba.inference.result import Result
 from rba.inference.second_look import SecondLook, gains_from_second_look
 from rba.inference.views import View, plan_views
+from rba.json_object import JsonObject
 from rba.models.fast import speed_up
-from rba.models.networks.parts import class_names_of, fingerprint, not_a_mask_classifier
+from rba.models.networks.parts import class_names_of, not_a_mask_classifier, weights_fingerprint
 from rba.models.networks.preprocessing import model_inputs
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.models.storage.bundle import Bundle
@@ -32,7 +34,10 @@ from rba.models.storage.loading import load_bundle
 from rba.models.storage.saving import push_bundle, save_bundle
 from rba.onednn import fast_paths_allowed
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
-from rba.scoring.votes import output_field
+from rba.scoring.votes import MaskOutputs, output_field
+
+if TYPE_CHECKING:
+    from transformers import BaseImageProcessor, ProcessorMixin
 
 # With fast paths, queries are dropped while they add no more than this to the sum of a pixel's logits.
 IDLE_QUERY_TOLERANCE = 1e-5
@@ -40,7 +45,7 @@ IDLE_QUERY_TOLERANCE = 1e-5
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
 
 
-def runnable_copy(model: Any, device: torch.device) -> Any:
+def runnable_copy(model: PreTrainedModel, device: torch.device) -> PreTrainedModel:
     """The model in `float32` and evaluation mode, without a change to the original."""
     network = weight_sharing_copy(model).float().to(device).eval()  # MPS refuses a `float64` tensor.
     if model.config.model_type == "oneformer":  # Its text encoder serves training only.
@@ -70,7 +75,7 @@ class AnomalySegmenter:
 
     def __init__(
         self,
-        model: Any,
+        model: "PreTrainedModel | Bundle",
         scorer: ScorerLike | None = None,
         *,
         precision: str | torch.dtype = "float32",
@@ -80,7 +85,7 @@ class AnomalySegmenter:
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
         second_look: bool | None = None,
-        processor: Any = None,
+        processor: "BaseImageProcessor | ProcessorMixin | None" = None,
         fast: bool = True,
     ) -> None:
         self.bundle = model if isinstance(model, Bundle) else bundle_in_memory(model, processor)
@@ -133,7 +138,7 @@ class AnomalySegmenter:
         return cls(load_bundle(name_or_path, hub, base_model), **options)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> PreTrainedModel:
         """The `transformers` model."""
         return self.bundle.model
 
@@ -167,10 +172,10 @@ class AnomalySegmenter:
         return resolved
 
     @overload
-    def __call__(self, images: ImageLike) -> Result: ...
+    def __call__(self, images: ImageLike) -> Result: ...  # type: ignore[overload-overlap]
     @overload
-    def __call__(self, images: list[Any] | tuple[Any, ...]) -> list[Result]: ...
-    def __call__(self, images: Any) -> Result | list[Result]:
+    def __call__(self, images: Sequence[ImageLike]) -> list[Result]: ...
+    def __call__(self, images: ImageLike | Sequence[ImageLike]) -> Result | list[Result]:
         """Score a path, URL, PIL image, array or tensor. A list gives a list, each image scored on its own."""
         return list(self.stream(images)) if isinstance(images, list | tuple) else self.score_pixels(load_image(images))
 
@@ -223,7 +228,7 @@ class AnomalySegmenter:
         return SecondLook(size, self.bundle.preprocessing, ground_ids(self.class_names), self.flip)
 
     @torch.no_grad()
-    def forward(self, image: np.ndarray, view: View) -> Any:
+    def forward(self, image: np.ndarray, view: View) -> MaskOutputs:
         """The model's own output for one view of an image."""
         pixel_values = self.bundle.preprocessing.normalise(view.pixels(image).to(self.device), view.padded)
         with torch.autocast(self.device.type, PRECISIONS[self.precision], enabled=self.precision != "float32"):
@@ -232,12 +237,12 @@ class AnomalySegmenter:
             raise not_a_mask_classifier(type(self.model).__name__)
         return outputs
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         """The model and every setting that shapes its maps, as JSON."""
         return {
             "model": self.bundle.name or type(self.model).__name__,
             "revision": self.bundle.revision,
-            "weights": fingerprint(self.model.state_dict()),
+            "weights": weights_fingerprint(self.model),
             "preprocessing": json.loads(json.dumps(asdict(self.bundle.preprocessing))),
             "precision": self.precision,
             "flip": self.flip,
@@ -250,8 +255,8 @@ class AnomalySegmenter:
         if name not in SCORERS:
             raise RbaError(f"The scorer {name} has no name to be saved under. Add @rba.register_scorer to it.")
         states = self.bundle.scorer_states | ({name: state} if (state := self.scorer.state_dict()) else {})
-        changes: dict[str, Any] = {"license": license, "card": None} if license else {}
-        return replace(self.bundle, scorer=name, scorer_states=states, **changes)
+        bundle = replace(self.bundle, scorer=name, scorer_states=states)
+        return replace(bundle, license=license, card=None) if license else bundle
 
     def save_pretrained(
         self,

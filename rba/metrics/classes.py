@@ -1,10 +1,10 @@
 """Closed-set IoU."""
 
-from typing import Any
-
 import numpy as np
 
+from rba.arrays import Array
 from rba.errors import RbaError
+from rba.json_object import JsonObject
 from rba.metrics.inputs import VOID, same_shape
 
 
@@ -14,7 +14,7 @@ class ClassMetrics:
     def __init__(self, num_classes: int) -> None:
         self.confusion = np.zeros((num_classes, num_classes), np.int64)
 
-    def update(self, predicted: Any, labels: Any) -> None:
+    def update(self, predicted: Array, labels: Array) -> None:
         """Add class ids of one shape. Pixels labelled 255 are ignored."""
         predicted, labels = same_shape(predicted, labels)
         count, labelled = len(self.confusion), labels != VOID
@@ -32,7 +32,7 @@ class ClassMetrics:
         self.confusion += other.confusion
         return self
 
-    def compute(self) -> dict[str, Any]:
+    def compute(self) -> JsonObject:
         """`miou`, and `iou` as a list. A class neither labelled nor predicted is NaN, and not averaged."""
         if not self.confusion.any():
             raise RbaError("There is no labelled pixel, so the IoU is undefined. Add frames with some.")

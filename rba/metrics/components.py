@@ -1,11 +1,11 @@
 """The component-level figures of SegmentMeIfYouCan (Chan et al., NeurIPS 2021)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from rba.arrays import Array
 from rba.errors import RbaError
 from rba.metrics.inputs import checked
 
@@ -40,7 +40,7 @@ class ComponentMetrics:
         self._sious: list[float] = []
         self._ppvs: list[float] = []
 
-    def update(self, scores: Any, labels: Any) -> None:
+    def update(self, scores: Array, labels: Array) -> None:
         """Add a frame, H×W, or a batch, B×H×W. Labels are 0 inlier, 1 anomaly, 255 void."""
         scores, inlier, anomaly = checked(scores, labels)
         if scores.ndim not in (2, 3):

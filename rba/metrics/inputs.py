@@ -1,15 +1,13 @@
 """Checks that every metric makes on what it is given."""
 
-from typing import Any
-
 import numpy as np
 
-from rba.arrays import to_numpy
+from rba.arrays import Array, to_numpy
 from rba.errors import RbaError
 from rba.label_values import ANOMALY, INLIER, VOID
 
 
-def same_shape(predicted: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+def same_shape(predicted: Array, labels: Array) -> tuple[np.ndarray, np.ndarray]:
     predicted, labels = to_numpy(predicted), to_numpy(labels)
     if predicted.shape != labels.shape:
         raise RbaError(f"The map's shape {predicted.shape} is not its labels', {labels.shape}. Resize the map.")
@@ -18,7 +16,7 @@ def same_shape(predicted: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     return predicted, labels
 
 
-def checked(scores: Any, labels: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def checked(scores: Array, labels: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The scores, where the inliers are, and where the anomalies are."""
     scores, labels = same_shape(scores, labels)
     inlier, anomaly = labels == INLIER, labels == ANOMALY

@@ -1,9 +1,8 @@
 """AP, AUROC, FPR95 and the best F1 over the pooled pixels of all frames."""
 
-from typing import Any
-
 import numpy as np
 
+from rba.arrays import Array
 from rba.errors import RbaError
 from rba.metrics.inputs import checked
 from rba.metrics.ranks import Ranks
@@ -21,7 +20,7 @@ class PixelMetrics:
     def __init__(self) -> None:
         self._inliers, self._anomalies = Ranks(), Ranks()
 
-    def update(self, scores: Any, labels: Any) -> None:
+    def update(self, scores: Array, labels: Array) -> None:
         """Add a frame or a batch: arrays or tensors of one shape. Labels are 0 inlier, 1 anomaly, 255 void."""
         scores, inlier, anomaly = checked(scores, labels)
         self._inliers.add(scores[inlier])

@@ -7,7 +7,7 @@ itself, and a value is thinned again only when the stream has grown `FAN_IN`-fol
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class Ranks:
     def __len__(self) -> int:
         return self._filled + sum(map(len, self._summaries))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_buffer": self._buffer[: self._filled]}
 
     @property

@@ -1,12 +1,12 @@
 """The page that ranks scored frames."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 from rba.inference.heatmap import COLOURS, STOPS
+from rba.json_object import JsonObject
 from rba.reports.pages import data_uri, write_page
 
 # The top frames' pictures go into the page itself, so that it still shows them when sent on alone.
@@ -14,7 +14,7 @@ EMBEDDED_FRAMES = 40
 
 
 def write_findings_page(
-    records: Sequence[Mapping[str, Any]], settings: Mapping[str, Any], failures: Sequence[str], path: Path
+    records: Sequence[JsonObject], settings: JsonObject, failures: Sequence[str], path: Path
 ) -> None:
     def link(file: str, embedded: bool = False) -> str:
         if embedded and (path.parent / file).is_file():

@@ -3,7 +3,6 @@
 import base64
 import io
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from PIL import Image
@@ -32,5 +31,5 @@ def embed(picture: Image.Image) -> str:
     return data_uri(content.getvalue(), "jpeg")
 
 
-def write_page(path: Path, template: str, **values: Any) -> None:
+def write_page(path: Path, template: str, **values: object) -> None:
     write_text(path, _TEMPLATES.get_template(template).render(version=__version__, colours=COLOURS, **values))

@@ -1,8 +1,7 @@
 """The output folder of a scan: its settings, each frame's files, and what is already done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -14,6 +13,7 @@ from rba.files import atomic_path, check_stamp, digest, read_json, stamp, write_
 from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
+from rba.json_object import JsonObject
 from rba.scanning.inputs import Source
 from rba.shipped import SHIPPED_MODELS
 
@@ -26,7 +26,7 @@ FILE_FIELDS = ("map", "overlay", "preview", "preview_map")
 PREVIEW_SIDE = 640
 JPEG_MAX_SIDE = 65_500
 
-Record = dict[str, Any]
+Record = JsonObject
 
 
 def is_output(folder: Path) -> bool:
@@ -57,7 +57,7 @@ def _describe(found: UnknownObject) -> Record:
 class ScanFolder:
     """A frame's record is written after its files, so a frame with a record is complete."""
 
-    def __init__(self, path: Path, settings: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, settings: JsonObject) -> None:
         self.path, self.settings = path, settings
 
     def objection(self) -> str | None:

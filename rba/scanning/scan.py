@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -19,6 +18,7 @@ from rba.inference.processes import Processes
 from rba.inference.regions import class_ids
 from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter
+from rba.json_object import JsonObject
 from rba.models.networks.parts import fingerprint
 from rba.scanning.folder import Record, ScanFolder, is_output
 from rba.scanning.inputs import Source, collect_sources
@@ -29,6 +29,8 @@ from rba.scoring import scorer_name
 # writes it, because the allocator would keep another thread's freed memory apart.
 OVERLAP_PIXELS = 12_000_000
 
+ScanRegion = list[str] | list[int] | np.ndarray | None
+
 logger = logging.getLogger(__name__)
 
 
@@ -36,7 +38,7 @@ logger = logging.getLogger(__name__)
 class ScanOptions:
     """`region` is class names, a box, or an H×W mask that is stretched to each frame."""
 
-    region: Any = None
+    region: ScanRegion = None
     min_area: int | None = None
     frame_step: int = 1
     maps: bool = True
@@ -50,13 +52,13 @@ class _Frame:
     image: np.ndarray
 
 
-def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> dict[str, Any]:
+def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
     low, high = segmenter.scorer.score_range(len(segmenter.class_names))
-    region = options.region
+    region: object = options.region
     if isinstance(region, np.ndarray):
         region = f"mask {hashlib.sha256(region.tobytes()).hexdigest()[:16]}"
-    elif region and isinstance(region[0], str):
-        class_ids(region, segmenter.class_names)
+    elif isinstance(region, list):
+        class_ids([name for name in region if isinstance(name, str)], segmenter.class_names)
     return segmenter.describe() | {
         "scorer": scorer_name(segmenter.scorer),
         "scorer_state": fingerprint(segmenter.scorer.state_dict()),

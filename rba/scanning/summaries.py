@@ -3,18 +3,18 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from rba.data.images import load_image
 from rba.data.video import write_video
 from rba.files import stamp, write_text
+from rba.json_object import JsonObject
 from rba.reports.findings_page import write_findings_page
 from rba.scanning.folder import FORMAT_VERSION, Record, ScanFolder, video_file
 
 BOOKKEEPING = ("source_name", "signature")
 
 
-def coco(records: Sequence[Record]) -> dict[str, Any]:
+def coco(records: Sequence[Record]) -> JsonObject:
     images, annotations = [], []
     for image_id, record in enumerate(records, 1):
         origin = {key: record[key] for key in ("width", "height", "source", "frame", "time")}

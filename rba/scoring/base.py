@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from rba.errors import RbaError
 from rba.registry import Registry
 from rba.scoring.resample import Resampler
-from rba.scoring.votes import Votes
+from rba.scoring.votes import MaskOutputs, Votes
 
 
 class Scorer:
@@ -29,7 +29,7 @@ class Scorer:
         raise NotImplementedError(f"{type(self).__name__} must implement score(votes).")
 
     def __call__(
-        self, outputs: Any, size: Sequence[int] | None = None, *, padded_size: Sequence[float] | None = None
+        self, outputs: MaskOutputs, size: Sequence[int] | None = None, *, padded_size: Sequence[float] | None = None
     ) -> Tensor:
         """Score a batch.
 
@@ -95,7 +95,7 @@ class FunctionScorer(Scorer):
 
 ScorerLike = str | Scorer | Callable[..., Tensor]
 Registered = TypeVar("Registered")
-SCORERS: Registry[Any] = Registry("scorer", "rba.scorers")
+SCORERS: Registry[Scorer | type[Scorer] | Callable[..., Tensor]] = Registry("scorer", "rba.scorers")
 
 
 def register_scorer(name: str) -> Callable[[Registered], Registered]:

@@ -37,5 +37,9 @@ class DenseHybridScorer(Scorer):
         return {} if self.head is None else dict(self.head.state_dict())
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        self.head = outlier_head(len(state["0.weight"]))
-        self.head.load_state_dict(state)
+        channels = len(state["0.weight"])
+        self.head = outlier_head(channels)
+        if "0.running_mean" in state:  # The head of a converted checkpoint.
+            side = state["2.weight"].shape[-1]
+            self.head = nn.Sequential(nn.BatchNorm2d(channels), nn.ReLU(), nn.Conv2d(channels, 2, side, padding="same"))
+        self.head.eval().load_state_dict(state)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -18,7 +18,18 @@ CPU_STRIP_VALUES = 1 << 21
 GPU_STRIP_VALUES = 1 << 26
 
 
-def output_field(outputs: Any, name: str) -> Any:
+class HasQueryLogits(Protocol):
+    @property
+    def class_queries_logits(self) -> Tensor | None: ...
+    @property
+    def masks_queries_logits(self) -> Tensor | None: ...
+
+
+# What a mask classifier returns: these two tensors, as attributes or as keys.
+MaskOutputs = HasQueryLogits | Mapping[str, Tensor]
+
+
+def output_field(outputs: MaskOutputs, name: str) -> Tensor | None:
     return outputs.get(name) if isinstance(outputs, Mapping) else getattr(outputs, name, None)
 
 
@@ -31,7 +42,7 @@ class Votes:
         class_probs: P, B×Q×K: the softmax of the class logits, without the no-object column.
     """
 
-    outputs: Any
+    outputs: MaskOutputs
     class_probs: Tensor
     mask_logits: Tensor
     resampler: Resampler
@@ -39,7 +50,7 @@ class Votes:
 
     @classmethod
     def from_outputs(
-        cls, outputs: Any, size: Sequence[int] | None = None, padded_size: Sequence[float] | None = None
+        cls, outputs: MaskOutputs, size: Sequence[int] | None = None, padded_size: Sequence[float] | None = None
     ) -> "Votes":
         """See `Scorer.__call__` for the arguments."""
         class_logits = output_field(outputs, "class_queries_logits")

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from accelerate import Accelerator
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from rba.data.prefetch import prefetch
 from rba.data.samples import Samples, shuffled
@@ -21,6 +22,7 @@ from rba.models.storage.bundle import Bundle
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
 from rba.training.scopes import frozen_stage
 from rba.training.settings import RunSettings
+from rba.training.stage_replay import StageOutput
 
 logger = logging.getLogger(__name__)
 
@@ -32,13 +34,13 @@ class Pass:
     pixel_values: Tensor
     labels: Tensor
     seeds: list[int]
-    features: Any
+    features: StageOutput | None
 
 
 class Batches:
     """Step s holds the samples at positions s·B … s·B + B − 1, however many processes share them."""
 
-    def __init__(self, samples: Samples, bundle: Bundle, settings: RunSettings, accelerator: Any) -> None:
+    def __init__(self, samples: Samples, bundle: Bundle, settings: RunSettings, accelerator: Accelerator) -> None:
         self.samples, self.settings, self.accelerator = samples, settings, accelerator
         self.preprocessing = bundle.preprocessing
         parts = accelerator.num_processes * settings.gradient_accumulation
@@ -49,14 +51,14 @@ class Batches:
             )
         self.cache = self._open_cache(bundle.model) if settings.cache_samples else None
 
-    def _open_cache(self, model: Any) -> FeatureCache:
+    def _open_cache(self, model: PreTrainedModel) -> FeatureCache:
         found = frozen_stage(model)
         if found is None:
             raise RbaError("With this model and scope, no frozen part can be cached. Drop --cache-samples.")
         is_plain_cpu = self.accelerator.device.type == "cpu" and self.accelerator.mixed_precision == "no"
         stage = speed_up_stage(found) if is_plain_cpu else found
 
-        def run_stage(images: Tensor) -> Any:
+        def run_stage(images: Tensor) -> StageOutput:
             with torch.no_grad(), self.accelerator.autocast():
                 return stage(self.normalise(images))
 

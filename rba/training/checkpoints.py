@@ -3,15 +3,18 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
+from torch.amp import GradScaler
+from torch.optim import Optimizer
 
+from rba.compat import current_name
 from rba.errors import RbaError
 from rba.files import atomic_path, check_stamp, stamp
+from rba.json_object import JsonObject
 
 FORMAT_VERSION = 1
 CHECKPOINT_FILE = "checkpoint.safetensors"
@@ -30,11 +33,11 @@ class Progress:
 
     step: int = 0
     skipped: int = 0
-    best: dict[str, Any] | None = None
+    best: JsonObject | None = None
     best_weights: dict[str, Tensor] = field(default_factory=dict)
 
 
-def read_header(path: Path) -> dict[str, Any]:
+def read_header(path: Path) -> JsonObject:
     try:
         with safe_open(path, "pt") as opened:
             header = json.loads(opened.metadata()["rba"])
@@ -46,11 +49,11 @@ def read_header(path: Path) -> dict[str, Any]:
 
 def save_checkpoint(
     path: Path,
-    run: dict[str, Any],
+    run: JsonObject,
     progress: Progress,
     weights: dict[str, Tensor],
-    optimizer: Any,
-    scaler: Any,
+    optimizer: Optimizer,
+    scaler: GradScaler | None,
 ) -> None:
     """`run` is what a later attempt must share in order to resume."""
     tensors = {f"weights/{name}": value for name, value in weights.items()}
@@ -68,13 +71,20 @@ def save_checkpoint(
 
 
 @torch.no_grad()
-def load_checkpoint(path: Path, weights: dict[str, Tensor], optimizer: Any, scaler: Any) -> Progress:
+def load_checkpoint(
+    path: Path, weights: dict[str, Tensor], optimizer: Optimizer, scaler: GradScaler | None
+) -> Progress:
     header = read_header(path)
     progress = Progress(**header["progress"])
+    own_names = {current_name(name): name for name in weights}
     for key, value in load_file(path).items():
-        kind, name = key.split("/", 1)
-        if name not in weights:
-            raise RbaError(f"{path} holds {name}, which this run does not train. Resume with the same transformers.")
+        kind, stored_name = key.split("/", 1)
+        if ".swin.layernorm." in stored_name:  # It has no effect, so it never changes, and older versions lack it.
+            continue
+        if (name := own_names.get(current_name(stored_name))) is None:
+            raise RbaError(
+                f"{path} holds {stored_name}, which this run does not train. Resume with the same transformers."
+            )
         if kind == "weights":
             weights[name].copy_(value)
         elif kind == "best":

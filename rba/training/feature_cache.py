@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from rba.compat import tree_flatten, tree_unflatten
 from rba.files import atomic_path
+from rba.training.stage_replay import StageOutput
 
 # Part of the cache's key. Raise it when the files or the augmentation change.
 CACHE_VERSION = 1
@@ -26,7 +26,9 @@ class FeatureCache:
     use and rounded in the same way, so the budget changes a run's time and never its result.
     """
 
-    def __init__(self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], Any], image: Tensor) -> None:
+    def __init__(
+        self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], StageOutput], image: Tensor
+    ) -> None:
         self.folder, self.run_stage = folder, run_stage
         _, self.structure = tree_flatten(run_stage(image[None]))
         probe = self.compute({"image": image, "labels": image[..., 0]})
@@ -61,7 +63,7 @@ class FeatureCache:
                 save_file(entry, scratch)
         return entry
 
-    def collate(self, entries: Sequence[Entry], device: torch.device, dtype: torch.dtype) -> Any:
+    def collate(self, entries: Sequence[Entry], device: torch.device, dtype: torch.dtype) -> StageOutput:
         """What the stage would return for these samples."""
         stacks = ([entry[f"features.{index}"] for entry in entries] for index in range(self.structure.num_leaves))
         leaves = [torch.stack(stack).to(device, dtype).movedim(-1, 1) for stack in stacks]

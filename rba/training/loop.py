@@ -3,13 +3,14 @@
 import logging
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import torch
+from accelerate import Accelerator
 from torch import Tensor
 from tqdm import tqdm
 
 from rba.errors import RbaError
+from rba.json_object import JsonObject
 from rba.training.batches import Batches, Pass
 from rba.training.checkpoints import Progress, load_checkpoint, save_checkpoint
 from rba.training.network import Network
@@ -25,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 class Trainer:
-    def __init__(self, network: Network, settings: RunSettings, accelerator: Any) -> None:
+    def __init__(self, network: Network, settings: RunSettings, accelerator: Accelerator) -> None:
         self.network, self.settings, self.accelerator = network, settings, accelerator
         optimizer = torch.optim.AdamW(parameter_groups(network, settings.learning_rate, settings.weight_decay))
         self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
@@ -59,7 +60,7 @@ class Trainer:
         self,
         batches: Batches,
         checkpoint: Path,
-        run: dict[str, Any],
+        run: JsonObject,
         resume: bool,
         validate: Validator | None,
     ) -> Progress:

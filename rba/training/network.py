@@ -4,27 +4,27 @@ import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers.utils import ModelOutput
 
 from rba.models.networks.preprocessing import model_inputs
 from rba.scoring import Votes
-from rba.scoring.votes import output_field
 from rba.training.inlier_losses import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
 from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
 from rba.training.segmentation_loss import SegmentationLoss
-from rba.training.stage_replay import replaying
+from rba.training.stage_replay import StageOutput, replaying
 from rba.training.targets import Targets
 
 
-def predictions(model: Any, pixel_values: Tensor) -> list[Any]:
+def predictions(model: PreTrainedModel, pixel_values: Tensor) -> list[ModelOutput]:
     """The final prediction, then those of the earlier decoder layers."""
     auxiliary = {} if model.config.model_type.startswith("eomt") else {"output_auxiliary_logits": True}
     outputs = model(**model_inputs(model, pixel_values), **auxiliary)
-    earlier = output_field(outputs, "auxiliary_logits") or output_field(outputs, "auxiliary_predictions")
+    earlier = outputs.get("auxiliary_logits") or outputs.get("auxiliary_predictions")
     return [outputs, *(earlier or [])]
 
 
@@ -46,7 +46,7 @@ class Network(nn.Module):
 
     def __init__(
         self,
-        model: Any,
+        model: PreTrainedModel,
         segmentation: SegmentationLoss | None,
         objective: Objective | None = None,
         weights: LossWeights = LossWeights(),
@@ -58,11 +58,13 @@ class Network(nn.Module):
     def trainable(self) -> dict[str, Tensor]:
         return {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
 
-    def forward(self, pixel_values: Tensor, targets: Targets, seeds: Sequence[int], features: Any) -> dict[str, Tensor]:
+    def forward(
+        self, pixel_values: Tensor, targets: Targets, seeds: Sequence[int], features: StageOutput | None
+    ) -> dict[str, Tensor]:
         """This pass's share of each loss. `features`, if given, stands in for the frozen stage."""
         torch.manual_seed(seeds[0])
-        stored = replaying(frozen_stage(self.model), lambda *args, **kwargs: features)
-        with nullcontext() if features is None else stored:
+        stage = None if features is None else frozen_stage(self.model)
+        with nullcontext() if stage is None else replaying(stage, lambda *args, **kwargs: features):
             layers = predictions(self.model, pixel_values)
             with torch.no_grad():
                 starts = [None] * len(layers) if self.start is None else predictions(self.start, pixel_values)
@@ -74,12 +76,12 @@ class Network(nn.Module):
                     totals[name] = totals.get(name, 0) + loss
         return totals
 
-    def _class_queries(self, outputs: Any) -> tuple[Tensor, Votes]:
+    def _class_queries(self, outputs: ModelOutput) -> tuple[Tensor, Votes]:
         class_logits, votes = outputs["class_queries_logits"].float(), Votes.from_outputs(outputs)
         return (class_logits[:, :-1], without_common_vote(votes)) if self.weights.common_vote else (class_logits, votes)
 
     def _losses(
-        self, outputs: Any, start: Any, targets: Targets, seeds: Sequence[int], auxiliary: bool
+        self, outputs: ModelOutput, start: ModelOutput, targets: Targets, seeds: Sequence[int], auxiliary: bool
     ) -> dict[str, Tensor]:
         weights, (class_logits, votes) = self.weights, self._class_queries(outputs)
         if self.segmentation is not None:

@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
-from transformers import AutoConfig, Mask2FormerConfig, Mask2FormerForUniversalSegmentation
+from transformers import (
+    AutoConfig,
+    Mask2FormerConfig,
+    Mask2FormerForUniversalSegmentation,
+    PretrainedConfig,
+    PreTrainedModel,
+)
 
+from rba.compat import require_model_types
 from rba.errors import RbaError, first_line
+from rba.files import read_json
 from rba.models.networks.backbones import load_backbone
 from rba.models.networks.light import LightConfig, LightForUniversalSegmentation
 from rba.models.networks.one_level import OneLevelMask2FormerConfig, OneLevelMask2FormerForUniversalSegmentation
@@ -16,7 +23,7 @@ from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions, fetch_files, read_processor
 from rba.registry import Registry
 
-ARCHITECTURES: Registry[tuple[Any, Any]] = Registry("architecture")
+ARCHITECTURES: Registry[tuple[type[PretrainedConfig], type[PreTrainedModel]]] = Registry("architecture")
 ARCHITECTURES.update(
     light=(LightConfig, LightForUniversalSegmentation),
     mask2former=(Mask2FormerConfig, Mask2FormerForUniversalSegmentation),
@@ -24,20 +31,22 @@ ARCHITECTURES.update(
 )
 
 
-def _default_layers(config: Any, architecture: str) -> list[int]:
+def _default_layers(config: PretrainedConfig, architecture: str) -> list[int]:
     last = len(config.stage_names) - 1
     if hasattr(config, "depths"):  # A pyramid.
         return list(range(last + 1))[-2 if architecture == "light" else -4 :]
     return sorted({max(1, last // 2), max(1, last * 3 // 4), last})
 
 
-def _checked_backbone(name: str, layers: Sequence[int], architecture: str, revision: str | None) -> Any:
+def _checked_backbone(name: str, layers: Sequence[int], architecture: str, revision: str | None) -> PreTrainedModel:
     try:
         config = AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
         config.out_indices = list(layers or _default_layers(config, architecture))
         backbone = load_backbone(name, config, revision=revision)
         with torch.no_grad():
             widths = [maps.shape[-1] for maps in backbone(torch.zeros(1, 3, 448, 448)).feature_maps]
+    except RbaError:
+        raise
     except (ValueError, AttributeError, KeyError, OSError) as error:
         raise RbaError(
             f"{name} does not work as a backbone ({first_line(error)}). "
@@ -61,8 +70,9 @@ def build_model(
     """`width` is that of the decoders; None keeps the architecture's own."""
     config_class, model_class = ARCHITECTURES[architecture]
     folder, revision = fetch_files(backbone_name, HubOptions(), ["config.json", "preprocessor_config.json"])
+    require_model_types(read_json(folder / "config.json"), backbone_name)
     backbone = _checked_backbone(backbone_name, backbone_layers, architecture, revision)
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         "backbone_config": backbone.config,
         "num_queries": queries,
         "id2label": dict(enumerate(class_names)),

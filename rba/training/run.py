@@ -7,21 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate import Accelerator, DistributedDataParallelKwargs
-from accelerate.state import AcceleratorState
+from accelerate import Accelerator
 
 from rba.data.known import classes_of
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.files import PathLike, refuse_overwrite
-from rba.inference.devices import choose_mixed_precision
-from rba.inference.processes import needs_cpu_group
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.networks.parts import class_names_of, fingerprint
+from rba.json_object import JsonObject
+from rba.models.networks.parts import class_names_of, query_count, weights_fingerprint
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.saving import refuse_to_replace_model
 from rba.reports.preview import write_preview
 from rba.scoring import Votes, scorer_name
+from rba.training.accelerator import start_accelerator
 from rba.training.batches import Batches
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.data import make_samples, open_sources
@@ -105,26 +104,16 @@ def _set_resolution(bundle: Bundle, settings: TrainSettings | FinetuneSettings) 
         bundle.second_look = settings.second_look
 
 
-def _start(settings: RunSettings) -> Any:
+def _start(settings: RunSettings) -> Accelerator:
     SCOPES[settings.scope]  # Report a typo before the model and the data load.
     if settings.preview is not None:
         refuse_overwrite(settings.preview, settings.overwrite)
     elif not Path(str(settings.out), CHECKPOINT_FILE).is_file():
         refuse_to_replace_model(Path(str(settings.out)), settings.overwrite)
-    AcceleratorState._reset_state()  # An earlier run in this process would fix the precision.
-    try:
-        return Accelerator(
-            cpu=needs_cpu_group(),
-            mixed_precision=choose_mixed_precision(settings.mixed_precision),
-            log_with=list(settings.log_with) or None,
-            project_dir=settings.out,
-            kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True, broadcast_buffers=False)],
-        )
-    except ValueError as error:
-        raise RbaError(f"accelerate cannot start: {error}") from error
+    return start_accelerator(settings)
 
 
-def _should_resume(checkpoint: Path, run: dict[str, Any], overwrite: bool) -> bool:
+def _should_resume(checkpoint: Path, run: JsonObject, overwrite: bool) -> bool:
     if not checkpoint.is_file():
         return False
     earlier = read_header(checkpoint)["run"]
@@ -142,11 +131,12 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
     if model.dtype != torch.float32:
         model.float()
     config = model.config
-    if settings.matching == "fixed" and getattr(config, "num_queries", 0) < config.num_labels:
-        raise RbaError(f"Fixed matching needs a query for each of the {config.num_labels} classes. Raise --queries.")
-    if settings.common_vote_weight and config.num_queries == config.num_labels:
+    if settings.matching == "fixed" and query_count(model) < config.num_labels + bool(settings.common_vote_weight):
+        extra = ", and one for the common vote" * bool(settings.common_vote_weight)
+        cure = "Raise --queries." if isinstance(settings, TrainSettings) else "Use --matching hungarian."
         raise RbaError(
-            f"The common vote needs a query beside those of the {config.num_labels} classes. Raise --queries."
+            f"Fixed matching needs a query for each of the {config.num_labels} classes{extra}, "
+            f"and the model has {query_count(model)}. {cure}"
         )
     if objective is not None and type(objective).prepare is not Objective.prepare:
         torch.manual_seed(settings.seed)
@@ -171,7 +161,7 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
 
 
 def _fit(
-    bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings, accelerator: Any
+    bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings, accelerator: Accelerator
 ) -> AnomalySegmenter | None:
     if settings.preview is not None:
         if accelerator.is_main_process:
@@ -179,7 +169,7 @@ def _fit(
         return None
     out = Path(str(settings.out))
     run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
-    run |= {"data": samples.fingerprint, "model": fingerprint(bundle.model.state_dict())}
+    run |= {"data": samples.fingerprint, "model": weights_fingerprint(bundle.model)}
     resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
     network = _network(bundle, samples, objective, settings)
     # What was measured or fitted on the old weights no longer holds.

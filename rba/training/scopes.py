@@ -1,14 +1,15 @@
 """Which parameters train."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import nn
+from transformers import PreTrainedModel
 
 from rba.models.networks.parts import Parts, is_within, parts_of
 from rba.registry import Registry
 
 BACKBONE_RATE_FACTOR = 0.1
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 NO_DECAY = (nn.LayerNorm, nn.GroupNorm, nn.BatchNorm2d, nn.Embedding)
 
 SCOPES: Registry[Callable[[str, Parts], bool]] = Registry("scope")
@@ -21,22 +22,22 @@ SCOPES.update(
 )
 
 
-def apply_scope(model: Any, scope: str) -> None:
+def apply_scope(model: PreTrainedModel, scope: str) -> None:
     """Freeze all else. Only what trains uses dropout, and batch statistics never move."""
     trains, parts = SCOPES[scope], parts_of(model)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(trains(name, parts))
     for name, module in model.named_modules():
-        module.training = trains(name, parts) and not isinstance(module, nn.modules.batchnorm._BatchNorm)
+        module.training = trains(name, parts) and not isinstance(module, BATCH_NORMS)
 
 
-def frozen_stage(model: Any) -> nn.Module | None:
+def frozen_stage(model: PreTrainedModel) -> nn.Module | None:
     """The largest part that sees only the image and does not train."""
     stages = (model.get_submodule(path) for path in parts_of(model).stages)
     return next((stage for stage in stages if not any(p.requires_grad for p in stage.parameters())), None)
 
 
-def parameter_groups(network: Any, learning_rate: float, weight_decay: float) -> list[dict[str, Any]]:
+def parameter_groups(network: nn.Module, learning_rate: float, weight_decay: float) -> list[dict[str, object]]:
     """Mask2Former's groups: a slower backbone, and no decay for norms, embeddings and position biases."""
     backbone = [f"model.{path}" for path in parts_of(network.model).backbone]
     groups: dict[tuple[float, float], list[nn.Parameter]] = {}

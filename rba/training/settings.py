@@ -4,16 +4,19 @@ import difflib
 import os
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import yaml
 
 from rba.errors import RbaError, first_line
 from rba.files import PathLike, read_text
+from rba.json_object import JsonObject
+from rba.licences import check_licence
 from rba.shipped import DEFAULT_MODEL
 
+Settings = TypeVar("Settings", bound="RunSettings")
 Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]
 
 
@@ -28,7 +31,9 @@ def read_settings(file: PathLike) -> dict[Any, Any]:
     return stored
 
 
-def option(default: Any, help: str, *, least: float | None = None, most: float | None = None, choices: Any = ()) -> Any:
+def option(
+    default: object, help: str, *, least: float | None = None, most: float | None = None, choices: Sequence[str] = ()
+) -> Any:
     return field(default=default, metadata={"help": help, "least": least, "most": most, "choices": choices})
 
 
@@ -51,6 +56,7 @@ class RunSettings:
     learning_rate: float = option(1e-4, "AdamW's rate at the start; the backbone gets a tenth.", least=0)
     weight_decay: float = option(0.05, "AdamW's decay, for all but norms and embeddings.", least=0)
     max_gradient_norm: float = option(0.01, "The gradient's norm is clipped to this.", least=1e-12)
+    device: str | None = option(None, "cpu, cuda, cuda:1 or mps.  [default: the best there is]")
     mixed_precision: str = option(
         "auto", "auto follows accelerate, or else picks one on a GPU.", choices=("auto", "no", "bf16", "fp16")
     )
@@ -103,11 +109,15 @@ class RunSettings:
             raise RbaError("The common vote needs a query that no class takes. Add --matching fixed.")
         if self.out is None and self.preview is None:
             raise RbaError("There is no output folder. Pass --out DIR.")
+        if self.push_to_hub:
+            check_licence(self.license)
         if self.scales[0] > self.scales[1]:
             raise RbaError(f"scales must go from least to greatest, not {self.scales}.")
 
     @classmethod
-    def load(cls, file: PathLike | None = None, defaults: Defaults | None = None, /, **overrides: Any) -> Self:
+    def load(
+        cls: type[Settings], file: PathLike | None = None, defaults: Defaults | None = None, /, **overrides: object
+    ) -> Settings:
         """Settings from a YAML or JSON file, with `overrides` on top. `defaults` fills in what neither gives."""
         stored = read_settings(file) if file else {}
         values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
@@ -119,14 +129,14 @@ class RunSettings:
         chosen: dict[str, Any] = {**needed, **(defaults(values) if defaults else {}), **values}
         return cls(**chosen)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         """The settings that shape the weights, as JSON."""
         return {each.name: _plain(getattr(self, each.name)) for each in fields(self) if each.name not in INCIDENTAL}
 
 
 INCIDENTAL = {
     *("out", "overwrite", "cache_gb", "cache_dir", "workers", "checkpoint_every", "log_with", "preview"),
-    *("license", "push_to_hub", "private", "heads_only"),
+    *("device", "license", "push_to_hub", "private", "heads_only"),
 }
 
 
@@ -187,7 +197,7 @@ class FinetuneSettings(RunSettings):
     second_look: bool | None = option(None, "The result looks again at the far road.  [default: as the model does]")
     heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         # One source is recorded as a plain name.
         sources = list(self.outliers)
         return super().describe() | {"outliers": sources if len(sources) > 1 else next(iter(sources), None)}
@@ -225,7 +235,7 @@ def _convert(value: Any, kind: Any, name: str) -> Any:
     raise RbaError(f"{name} must be of type {kind.__name__}, not {value!r}.")
 
 
-def _check(value: Any, name: str, least: float | None, most: float | None, choices: Any) -> None:
+def _check(value: Any, name: str, least: float | None, most: float | None, choices: Sequence[str]) -> None:
     for item in value if isinstance(value, tuple) else [] if value is None else [value]:
         if least is not None and not item >= least:
             raise RbaError(f"{name} must be at least {least}, not {item}.")
@@ -235,7 +245,7 @@ def _check(value: Any, name: str, least: float | None, most: float | None, choic
             raise RbaError(f"Unknown {name} {item!r}. Choose one of: {', '.join(choices)}.")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return value if isinstance(value, str | int | float | Mapping | None) else f"<{type(value).__name__}>"

@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
+
+from torch import nn
+from transformers.utils import ModelOutput
+
+StageOutput: TypeAlias = ModelOutput
 
 
 @contextmanager
-def replaying(stage: Any, answer: Callable[..., Any]) -> Iterator[None]:
+def replaying(stage: nn.Module, answer: Callable[..., StageOutput]) -> Iterator[None]:
     """Make `stage` call `answer` instead of running, so that the rest of a model runs unchanged."""
     stage.forward = answer
     try:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.networks.parts import fingerprint, parts_of
+from rba.models.networks.parts import parts_of, weights_fingerprint
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
@@ -49,7 +49,7 @@ def _default_start(checkpoint: Path) -> Bundle:
     if checkpoint.is_file():
         began_with = read_header(checkpoint)["run"]["model"]
         for name in SHIPPED_MODELS:
-            if fingerprint((bundle := load_bundle(name, HubOptions())).model.state_dict()) == began_with:
+            if weights_fingerprint((bundle := load_bundle(name, HubOptions())).model) == began_with:
                 return bundle
     return load_bundle(DEFAULT_MODEL, HubOptions())
 

@@ -17,7 +17,7 @@ from rba.inference.processes import Processes
 from rba.inference.regions import ground_ids
 from rba.inference.second_look import close_scale
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.networks.parts import class_names_of, fingerprint
+from rba.models.networks.parts import class_names_of, weights_fingerprint
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings
@@ -34,7 +34,8 @@ ACCEPTED_BELOW = -0.5
 class GroundFinder:
     """Where things can stand in each frame, asked of a copy of the model when a sample first needs it."""
 
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, device: str | None) -> None:
+        self.device = device
         glance = max(1, round(bundle.preprocessing.max_pixels * GLANCE_SHARE))
         self.ids = ground_ids(class_names_of(bundle.model))
         self.bundle = Bundle(
@@ -45,7 +46,7 @@ class GroundFinder:
 
     @cached_property
     def segmenter(self) -> AnomalySegmenter:
-        return AnomalySegmenter(self.bundle, device=Processes.current().device)
+        return AnomalySegmenter(self.bundle, device=self.device or Processes.current().device)
 
     def __call__(self, index: int, image: np.ndarray) -> np.ndarray:
         size = image.shape[0], image.shape[1]
@@ -77,8 +78,8 @@ def open_unlabelled(settings: RunSettings, bundle: Bundle) -> Unlabelled:
         return Unlabelled(
             frames, settings.ordinary_probability, scales, lambda _, image: lower_half(image.shape[:2]), digest(sizes)
         )
-    origin = digest(sizes, fingerprint(bundle.model.state_dict()))
-    return Unlabelled(frames, settings.ordinary_probability, scales, GroundFinder(bundle), origin)
+    origin = digest(sizes, weights_fingerprint(bundle.model))
+    return Unlabelled(frames, settings.ordinary_probability, scales, GroundFinder(bundle, settings.device), origin)
 
 
 def checked_sizes(frames: OrdinaryFrames, workers: int) -> list[tuple[int, int]]:

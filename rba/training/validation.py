@@ -1,7 +1,6 @@
 """Measuring a model while it trains."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
@@ -10,12 +9,13 @@ from rba.data.known import check_frames, for_classes
 from rba.evaluation.calibration import pooled_pixels
 from rba.evaluation.closed_set import evaluate_classes, has_named_classes, open_held_out
 from rba.inference.segmenter import AnomalySegmenter
+from rba.json_object import JsonObject
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
 from rba.scoring import Scorer
 from rba.training.settings import FinetuneSettings, RunSettings
 
-Validator = Callable[[], tuple[float, dict[str, Any]]]
+Validator = Callable[[], tuple[float, JsonObject]]
 
 
 def make_validator(
@@ -28,7 +28,7 @@ def make_validator(
     frames = open_held_out(settings.validation) if by_classes else load_benchmark(settings.validation)
     check_frames(for_classes(frames, class_names_of(bundle.model)) if by_classes else frames, settings.workers)
 
-    def validate() -> tuple[float, dict[str, Any]]:
+    def validate() -> tuple[float, JsonObject]:
         segmenter = AnomalySegmenter(bundle, scorer, device=device)
         if by_classes:
             metrics = {"miou": evaluate_classes(frames, segmenter)["miou"]}

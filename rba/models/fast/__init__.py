@@ -1,17 +1,17 @@
 """Faster inference on the CPU, with the stock modules' answers. What trains never passes through here."""
 
 import logging
-from typing import Any
 
 import torch
 import transformers
 from torch import nn
+from transformers import PreTrainedModel
 
 from rba.models.fast.mask2former import FastMask2Former
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.onednn import fast_paths_allowed, has_onednn, use_onednn
 
-TESTED_TRANSFORMERS = "5.27."
+TESTED_TRANSFORMERS = ("4.57.", "5.27.")
 STOCK_PACKAGES = ("torch.", "transformers.", "rba.")
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def _has_hooks(module: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def _agrees_with_stock(network: Any) -> bool:
+def _agrees_with_stock(network: PreTrainedModel) -> bool:
     """On a version that CI has not seen, the fast path must prove itself on a small input."""
     pixel_values = torch.randn(1, 3, 64, 96, generator=torch.Generator().manual_seed(0))
     try:
@@ -49,7 +49,7 @@ def speed_up_stage(stage: nn.Module) -> nn.Module:
     )
 
 
-def speed_up(network: Any, dtype: torch.dtype) -> Any:
+def speed_up(network: PreTrainedModel, dtype: torch.dtype) -> nn.Module:
     """The fastest equivalent of `network`, which is a private copy on the CPU and may be changed."""
     if not has_onednn() or not _is_stock(network):
         return network

@@ -4,17 +4,17 @@ Each layer needs its masks only shrunk, to decide where a query may look. Shrink
 the features are shrunk once instead.
 """
 
-from typing import Any
-
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import interpolate, linear, scaled_dot_product_attention
+from transformers.models.mask2former.modeling_mask2former import Mask2FormerTransformerModule
 
 from rba.models.fast.pixel_decoder import as_batch, as_maps, pointwise, sine_positions
 from rba.onednn import product
 
 
-def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tensor, allowed: Tensor) -> Tensor:
+def _cross_attention(
+    attention: nn.MultiheadAttention, queries: Tensor, keys: Tensor, values: Tensor, allowed: Tensor
+) -> Tensor:
     weights, biases = attention.in_proj_weight.to(keys.dtype).chunk(3), attention.in_proj_bias.to(keys.dtype).chunk(3)
     query, key, value = [
         product(inputs, weight, bias).unflatten(1, (attention.num_heads, -1)).transpose(0, 1)[None]
@@ -24,13 +24,15 @@ def _cross_attention(attention: Any, queries: Tensor, keys: Tensor, values: Tens
     return linear(mixed.float(), attention.out_proj.weight, attention.out_proj.bias)
 
 
-def decode_queries(module: Any, mask_features: Tensor, levels: list[Tensor]) -> tuple[Tensor, Tensor]:
+def decode_queries(
+    module: Mask2FormerTransformerModule, mask_features: Tensor, levels: list[Tensor]
+) -> tuple[Tensor, Tensor]:
     """The final queries, Q×C, and their mask logits, h×w×Q."""
     decoder, dtype = module.decoder, mask_features.dtype
     embed_masks = decoder.mask_predictor.mask_embedder
     memories = []
     for maps, projection, level in zip(levels, module.input_projections, module.level_embed.weight, strict=True):
-        projected = pointwise(projection, maps, dtype) if isinstance(projection, torch.nn.Conv2d) else maps
+        projected = pointwise(projection, maps, dtype) if isinstance(projection, nn.Conv2d) else maps
         values = projected.flatten(0, 1) + level
         keys = sine_positions(module.position_embedder, *maps.shape[:2]).add_(values)
         shrunk = as_maps(interpolate(as_batch(mask_features), maps.shape[:2], mode="bilinear"))

@@ -5,11 +5,11 @@ making the samples. A border of zeros around each level stands in for `grid_samp
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixelDecoderEncoderLayer
 
 from rba.onednn import CHUNK_ROWS, Packed
 
@@ -60,7 +60,9 @@ class Sampler:
         return sums.view(4, len(weights), -1).sum(0)
 
 
-def run_layer(layer: Any, tokens: Tensor, positions: Tensor, sampler: Sampler, dtype: torch.dtype) -> None:
+def run_layer(
+    layer: Mask2FormerPixelDecoderEncoderLayer, tokens: Tensor, positions: Tensor, sampler: Sampler, dtype: torch.dtype
+) -> None:
     """Update `tokens`, N×C, in place."""
     attention = layer.self_attn
     to_value, project = Packed.of(attention.value_proj, dtype=dtype), Packed.of(attention.output_proj, dtype=dtype)

@@ -1,9 +1,8 @@
 """The fast parts of Mask2Former, put together. They read the stock model's own weights."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from rba.models.fast import swin
 from rba.models.fast.decoder import decode_queries
@@ -14,12 +13,12 @@ from rba.onednn import use_onednn
 class FastMask2Former(nn.Module):
     """Scores one image. Products run in `dtype`; residual sums and the queries stay in `float32`."""
 
-    def __init__(self, stock: Any, dtype: torch.dtype) -> None:
+    def __init__(self, stock: PreTrainedModel, dtype: torch.dtype) -> None:
         super().__init__()
         self.stock, self.dtype = use_onednn(stock) if dtype == torch.float32 else stock, dtype
 
     @staticmethod
-    def fits(model: Any) -> bool:
+    def fits(model: PreTrainedModel) -> bool:
         config = model.config
         if config.model_type not in ("mask2former", "rba_one_level_mask2former"):
             return False
@@ -27,7 +26,7 @@ class FastMask2Former(nn.Module):
         return is_usual_pyramid and not config.pre_norm and config.encoder_layers > 0
 
     def forward(self, pixel_values: Tensor) -> dict[str, Tensor]:
-        stock: Any = self.stock
+        stock: PreTrainedModel = self.stock
         pixel_level = stock.model.pixel_level_module
         backbone = pixel_level.encoder
         # Another backbone runs as it is, under the caller's autocast.

@@ -1,11 +1,11 @@
 """Mask2Former's pixel decoder, channels last and in place. Maps are h×w×C throughout."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import conv2d
+from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixelDecoder
 
 from rba.models.fast.deformable import Sampler, run_layer
 from rba.onednn import CHUNK_ROWS, Packed
@@ -25,7 +25,7 @@ def bands(maps: Tensor, tokens: int = CHUNK_ROWS) -> list[slice]:
     return [slice(top, min(top + step, len(maps))) for top in range(0, len(maps), step)]
 
 
-def pointwise(conv: Any, maps: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
+def pointwise(conv: nn.Conv2d, maps: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """A 1×1 convolution. `out` may be `maps` itself."""
     layer = Packed(conv.weight.flatten(1), conv.bias, dtype)
     out = torch.empty(*maps.shape[:2], conv.out_channels, dtype=dtype) if out is None else out
@@ -34,7 +34,7 @@ def pointwise(conv: Any, maps: Tensor, dtype: torch.dtype, out: Tensor | None = 
     return out
 
 
-def normalise_(norm: Any, maps: Tensor) -> Tensor:
+def normalise_(norm: nn.GroupNorm, maps: Tensor) -> Tensor:
     """Group normalisation. The sums are taken in bands, which keeps `float32` accurate."""
     sums = torch.zeros(2, maps.shape[2], dtype=torch.float64)
     for rows in bands(maps):
@@ -46,19 +46,19 @@ def normalise_(norm: Any, maps: Tensor) -> Tensor:
     return torch.addcmul(shift.flatten().to(maps.dtype), maps, scale.flatten().to(maps.dtype), out=maps)
 
 
-def _convolve(conv: Any, maps: Tensor) -> Tensor:
+def _convolve(conv: nn.Conv2d, maps: Tensor) -> Tensor:
     weight = conv.weight.to(maps.dtype, memory_format=torch.channels_last)
     return as_maps(conv2d(as_batch(maps), weight, padding=1)).contiguous()
 
 
-def sine_positions(embedding: Any, height: int, width: int) -> Tensor:
+def sine_positions(embedding: nn.Module, height: int, width: int) -> Tensor:
     """N×C. Half of the channels depend on the row alone and half on the column, so two strips suffice."""
     by_row, by_column = (as_maps(embedding((1, 0, *size), "cpu", torch.float32)) for size in ((height, 1), (1, width)))
     halves = by_row.chunk(2, -1)[0], by_column.chunk(2, -1)[1]
     return torch.cat([half.expand(height, width, -1) for half in halves], -1).flatten(0, 1)
 
 
-def _encode(decoder: Any, features: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+def _encode(decoder: Mask2FormerPixelDecoder, features: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
     sizes = [(maps.shape[0], maps.shape[1]) for maps in features]
     projected = zip(decoder.input_projections, features, strict=True)
     tokens = torch.cat(
@@ -74,7 +74,9 @@ def _encode(decoder: Any, features: Sequence[Tensor], dtype: torch.dtype) -> lis
     return [part.unflatten(0, size) for part, size in zip(parts, sizes, strict=True)]
 
 
-def decode_pixels(decoder: Any, features: list[Tensor], dtype: torch.dtype) -> tuple[Tensor, list[Tensor]]:
+def decode_pixels(
+    decoder: Mask2FormerPixelDecoder, features: list[Tensor], dtype: torch.dtype
+) -> tuple[Tensor, list[Tensor]]:
     """The mask features, and the encoder's levels from coarse to fine. Empties `features` as it goes."""
     levels = _encode(decoder, features[::-1][: decoder.num_feature_levels], dtype)
     del features[decoder.num_fpn_levels :]

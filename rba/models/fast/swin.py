@@ -8,12 +8,14 @@ in attention alone.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
+from transformers import PreTrainedModel
+from transformers.models.swin.modeling_swin import SwinBackbone, SwinLayer, SwinPatchMerging
 
+from rba.compat import swin_layers, swin_trunk
 from rba.onednn import CHUNK_ROWS, Packed
 
 
@@ -54,21 +56,19 @@ def plan_windows(height: int, width: int, side: int, shift: int) -> list[tuple[T
     return plan
 
 
-def run_block(block: Any, tokens: Tensor, size: tuple[int, int], dtype: torch.dtype) -> None:
+def run_block(block: SwinLayer, tokens: Tensor, size: tuple[int, int], dtype: torch.dtype) -> None:
     """Update `tokens`, N×C, in place."""
-    attention, area = block.attention, block.window_size**2
-    to_qkv = Packed.of(attention.q_proj, attention.k_proj, attention.v_proj, dtype=dtype)
-    project = Packed.of(attention.o_proj, dtype=dtype)
-    widen, narrow = Packed.of(block.mlp.fc1, dtype=dtype, activation="gelu"), Packed.of(block.mlp.fc2, dtype=dtype)
-    position_bias = attention.relative_position_bias()
+    layers, area = swin_layers(block), block.window_size**2
+    to_qkv, project = Packed.of(*layers.qkv, dtype=dtype), Packed.of(layers.output, dtype=dtype)
+    widen, narrow = Packed.of(layers.widen, dtype=dtype, activation="gelu"), Packed.of(layers.narrow, dtype=dtype)
     for shift_mask, chunks in plan_windows(*size, block.window_size, block.shift_size):
-        bias = (position_bias + shift_mask).to(dtype)
+        bias = (layers.position_bias + shift_mask).to(dtype)
         for windows in chunks:
             state = tokens.index_select(0, windows.tokens)
             qkv = to_qkv(block.layernorm_before(state))
             if windows.slots is not None:  # Padding is zero, so its projection is the bias.
                 qkv = to_qkv.bias.repeat(windows.count * area, 1).index_copy_(0, windows.slots, qkv)
-            heads = qkv.view(windows.count, area, 3, attention.num_attention_heads, -1)
+            heads = qkv.view(windows.count, area, 3, bias.shape[1], -1)
             query, key, value = heads.permute(2, 0, 3, 1, 4)
             mixed = scaled_dot_product_attention(query, key, value, bias).transpose(1, 2).reshape(len(qkv), -1)
             state += project(mixed if windows.slots is None else mixed.index_select(0, windows.slots))
@@ -76,7 +76,7 @@ def run_block(block: Any, tokens: Tensor, size: tuple[int, int], dtype: torch.dt
             tokens.index_copy_(0, windows.tokens, state)
 
 
-def _merge_patches(merging: Any, grid: Tensor, dtype: torch.dtype) -> Tensor:
+def _merge_patches(merging: SwinPatchMerging, grid: Tensor, dtype: torch.dtype) -> Tensor:
     grid = merging.maybe_pad(grid[None], *grid.shape[:2])[0]
     reduce = Packed.of(merging.reduction, dtype=dtype)
     bands = grid.split(2 * max(1, 2 * CHUNK_ROWS // grid.shape[1]))
@@ -84,17 +84,17 @@ def _merge_patches(merging: Any, grid: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.cat([reduce(merging.norm(band)) for band in quarters]).float()
 
 
-def fits(backbone: Any) -> bool:
+def fits(backbone: PreTrainedModel) -> bool:
     config = backbone.config
     return config.model_type == "swin" and config.hidden_act == "gelu" and not config.use_absolute_embeddings
 
 
-def feature_maps(backbone: Any, pixel_values: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+def feature_maps(backbone: SwinBackbone, pixel_values: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
     """For one image, each stage's 1×C×h×w output, channels last in memory."""
-    embedded, size = backbone.swin.embeddings(pixel_values)
+    embedded, size = swin_trunk(backbone).embeddings(pixel_values)
     grid = embedded[0].contiguous().unflatten(0, size)
     del embedded
-    for name, stage in zip(backbone.stage_names[1:], backbone.swin.encoder.layers, strict=True):
+    for name, stage in zip(backbone.stage_names[1:], swin_trunk(backbone).encoder.layers, strict=True):
         for block in stage.blocks:
             run_block(block, grid.flatten(0, 1), (grid.shape[0], grid.shape[1]), dtype)
         if name in backbone.out_features:

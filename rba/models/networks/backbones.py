@@ -1,17 +1,15 @@
 """Pretrained backbones."""
 
-from typing import Any
-
-from transformers import MODEL_FOR_BACKBONE_MAPPING
+from transformers import MODEL_FOR_BACKBONE_MAPPING, PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
 from rba.models.networks.hub_errors import hub_errors
-from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.networks.loading_reports import missing_packages, quiet_transformers
 
 
-def load_backbone(name: str, config: Any, **hub: Any) -> Any:
+def load_backbone(name: str, config: PretrainedConfig, **hub: object) -> PreTrainedModel:
     """By its own class, since `AutoBackbone` asks the Hub even about a folder or a cached model."""
-    with hub_errors(name), quiet_transformers():
+    with hub_errors(name), missing_packages(name), quiet_transformers():
         backbone, report = MODEL_FOR_BACKBONE_MAPPING[type(config)].from_pretrained(
             name, config=config, output_loading_info=True, **hub
         )

@@ -41,6 +41,6 @@ def _explain(error: BaseException, name: str) -> RbaError | None:
         )
     if isinstance(error, errors.HFValidationError):
         return MissingFileError(f"{name!r} is neither a folder nor a Hub name such as user/model. Check it.")
-    if type(error).__module__.startswith(("httpx", "httpcore", "huggingface_hub")):
+    if type(error).__module__.startswith(("httpx", "httpcore", "requests", "huggingface_hub")):
         return RbaError(f"The Hub request for {name} failed ({first_line(error)}). Try again.")
     return None

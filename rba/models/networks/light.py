@@ -1,22 +1,25 @@
 """The architecture of `rba-small`: a light mask classifier on any `transformers` backbone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import reduce
+from operator import add
+from typing import ClassVar
 
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
-from transformers import AutoBackbone, AutoConfig, PreTrainedConfig, PreTrainedModel
-from transformers import initialization as init
-from transformers.configuration_utils import SubConfigSpec
+from transformers import CONFIG_MAPPING, AutoBackbone, AutoConfig, PretrainedConfig, PreTrainedModel
 from transformers.utils import ModelOutput
 
+from rba.files import PathLike
+from rba.json_object import JsonObject
 from rba.models.networks.backbones import load_backbone
 
 # In normalised pixel values. Weaker texture than this is noise, and is not amplified.
 CONTRAST_FLOOR = 0.05
 
 
-class LightConfig(PreTrainedConfig):
+class LightConfig(PretrainedConfig):
     """The sizes of a light mask classifier.
 
     Attributes:
@@ -26,17 +29,30 @@ class LightConfig(PreTrainedConfig):
     """
 
     model_type = "rba_light"
-    sub_configs_defaults: ClassVar = {"backbone_config": SubConfigSpec(config_class=AutoConfig, model_type="dinov2")}
+    sub_configs: ClassVar = {"backbone_config": AutoConfig}
 
-    backbone_config: Any = None
-    backbone_name: str | None = None
-    backbone_revision: str | None = None
-    hidden_dim: int = 192
-    mask_feature_size: int = 64
-    detail_dim: int = 16
-    num_queries: int = 50
-    decoder_layers: int = 1
-    feature_dropout: float = 0.15
+    def __init__(
+        self,
+        *,
+        backbone_config: PretrainedConfig | JsonObject | None = None,
+        backbone_name: str | None = None,
+        backbone_revision: str | None = None,
+        hidden_dim: int = 192,
+        mask_feature_size: int = 64,
+        detail_dim: int = 16,
+        num_queries: int = 50,
+        decoder_layers: int = 1,
+        feature_dropout: float = 0.15,
+        **common: object,
+    ) -> None:
+        stored = backbone_config or {"model_type": "dinov2"}
+        self.backbone_config: PretrainedConfig = (
+            CONFIG_MAPPING[stored["model_type"]].from_dict(dict(stored)) if isinstance(stored, dict) else stored
+        )
+        self.backbone_name, self.backbone_revision = backbone_name, backbone_revision
+        self.hidden_dim, self.mask_feature_size, self.detail_dim = hidden_dim, mask_feature_size, detail_dim
+        self.num_queries, self.decoder_layers, self.feature_dropout = num_queries, decoder_layers, feature_dropout
+        super().__init__(**common)
 
 
 @dataclass
@@ -49,8 +65,8 @@ class LightOutput(ModelOutput):
     auxiliary_logits: list[dict[str, Tensor]] | None = None
 
 
-def _resized(maps: Tensor, size: Any) -> Tensor:
-    return maps if maps.shape[-2:] == size else interpolate(maps, size, mode="bilinear")
+def _resized(maps: Tensor, size: Sequence[int]) -> Tensor:
+    return maps if maps.shape[-2:] == size else interpolate(maps, tuple(size), mode="bilinear")
 
 
 class MixingBlock(nn.Module):
@@ -117,7 +133,7 @@ class LightPixelDecoder(nn.Module):
         """Tokens B×N×C for the queries to read, and pixel features B×C'×4h×4w."""
         height, width = features[0].shape[-2:]
         layers = zip(self.projections, features, strict=True)
-        fused: Any = sum(_resized(project(self.dropout(maps)), (height, width)) for project, maps in layers)
+        fused = reduce(add, (_resized(project(self.dropout(maps)), (height, width)) for project, maps in layers))
         tokens = self.blocks(fused.permute(0, 2, 3, 1))
         contrast = local_contrast(_resized(pixel_values, (8 * height, 8 * width)))
         maps = tokens.permute(0, 3, 1, 2)
@@ -173,11 +189,11 @@ class LightForUniversalSegmentation(PreTrainedModel):
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
         if isinstance(module, nn.Linear | nn.Conv2d):
-            init.normal_(module.weight, std=module.weight[0].numel() ** -0.5)
+            nn.init.normal_(module.weight, std=module.weight[0].numel() ** -0.5)
         elif isinstance(module, nn.Embedding):
-            init.normal_(module.weight)
+            nn.init.normal_(module.weight)
 
-    def forward(self, pixel_values: Tensor, **unused: Any) -> LightOutput:
+    def forward(self, pixel_values: Tensor, **unused: object) -> LightOutput:
         tokens, pixels = self.pixel_decoder(self.backbone(pixel_values).feature_maps, pixel_values)
         predictions = [
             {
@@ -189,7 +205,7 @@ class LightForUniversalSegmentation(PreTrainedModel):
         ]
         return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1])
 
-    def _fill_backbone(self, **hub: Any) -> None:
+    def _fill_backbone(self, **hub: object) -> None:
         """Fetch the weights that `config.backbone_name` names."""
         config = self.config
         options = {"revision": config.backbone_revision, **hub}
@@ -200,14 +216,14 @@ class LightForUniversalSegmentation(PreTrainedModel):
         self.backbone.load_state_dict(loaded.state_dict())
 
     @classmethod
-    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
+    def from_pretrained(cls, *args: object, **kwargs: object) -> PreTrainedModel:
         loaded = super().from_pretrained(*args, **kwargs)
         model = loaded[0] if isinstance(loaded, tuple) else loaded
         if model.config.backbone_name is not None:
             model._fill_backbone(**{k: kwargs[k] for k in ("cache_dir", "token", "local_files_only") if k in kwargs})
         return loaded
 
-    def save_pretrained(self, save_directory: Any, **kwargs: Any) -> None:
+    def save_pretrained(self, save_directory: PathLike, **kwargs: object) -> None:
         if self.config.backbone_name is not None:
             own = {name: value for name, value in self.state_dict().items() if not name.startswith("backbone.")}
             kwargs.setdefault("state_dict", own)

@@ -1,9 +1,13 @@
-"""Keeping `transformers` from printing while it loads and saves."""
+"""What `transformers` says while it loads and saves: hidden, or put in one line."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from transformers.utils import logging
+
+from rba.compat import without_loading_bars
+from rba.errors import RbaError, first_line
 
 
 @contextmanager
@@ -11,9 +15,19 @@ def quiet_transformers() -> Iterator[None]:
     """Hide loading reports and bars. Callers check the loaded keys themselves."""
     verbosity = logging.get_verbosity()
     logging.set_verbosity_error()
-    previous = logging.set_tqdm_hook(lambda make, args, kwargs: make(*args, **kwargs | {"disable": True}))
     try:
-        yield
+        with without_loading_bars():
+            yield
     finally:
         logging.set_verbosity(verbosity)
-        logging.set_tqdm_hook(previous)
+
+
+@contextmanager
+def missing_packages(name: str) -> Iterator[None]:
+    """Some backbones need a package of their own, as DiNAT needs natten."""
+    try:
+        yield
+    except ImportError as error:
+        if needed := re.search(r"requires the (\S+) library", str(error)):
+            raise RbaError(f"{name} needs the package {needed[1]}. Install it, or use another model.") from error
+        raise RbaError(f"{name} needs a package that is missing ({first_line(error)}). Install it.") from error

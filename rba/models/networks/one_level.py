@@ -1,10 +1,8 @@
 """The paper's Mask2Former, whose encoder and decoder see the coarsest feature level alone."""
 
-from typing import Any
-
 import torch
 from torch import nn
-from transformers import Mask2FormerConfig, Mask2FormerForUniversalSegmentation
+from transformers import Mask2FormerConfig, Mask2FormerForUniversalSegmentation, PretrainedConfig
 from transformers.models.mask2former.modeling_mask2former import (
     Mask2FormerPixelDecoder,
     Mask2FormerPixelDecoderEncoderMultiscaleDeformableAttention,
@@ -14,10 +12,12 @@ from transformers.models.mask2former.modeling_mask2former import (
 class OneLevelMask2FormerConfig(Mask2FormerConfig):
     model_type = "rba_one_level_mask2former"
 
-    decoder_layers: int = 2  # This counts the queries' own prediction, so there is one layer.
+    def __init__(self, *, decoder_layers: int = 2, **others: object) -> None:
+        """`decoder_layers` counts the queries' own prediction, so by default there is one layer."""
+        super().__init__(decoder_layers=decoder_layers, **others)
 
 
-def _one_level_pixel_decoder(config: Any, channels: list[int]) -> nn.Module:
+def _one_level_pixel_decoder(config: PretrainedConfig, channels: list[int]) -> nn.Module:
     # Told that every level has the coarsest stride, the stock decoder builds all three FPN steps.
     coarsest = Mask2FormerConfig(**config.to_dict() | {"feature_strides": config.feature_strides[-1:]})
     decoder = Mask2FormerPixelDecoder(coarsest, channels)

@@ -3,11 +3,12 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
+from rba.compat import portable_tensors
 from rba.errors import RbaError
 from rba.files import digest
 
@@ -66,14 +67,19 @@ def not_a_mask_classifier(name: str) -> RbaError:
     )
 
 
-def parts_of(model: Any) -> Parts:
+def parts_of(model: PreTrainedModel) -> Parts:
     if model.config.model_type not in FAMILIES:
         raise RbaError(f"rba cannot find the heads of a {type(model).__name__}. It knows: {', '.join(FAMILIES)}.")
     return FAMILIES[model.config.model_type]
 
 
-def class_names_of(model: Any) -> list[str]:
+def class_names_of(model: PreTrainedModel) -> list[str]:
     return [str(name) for _, name in sorted(model.config.id2label.items())]
+
+
+def query_count(model: PreTrainedModel) -> int:
+    """MaskFormer states it in its decoder's config."""
+    return (getattr(model.config, "decoder_config", None) or model.config).num_queries
 
 
 def is_within(name: str, paths: Iterable[str]) -> bool:
@@ -84,3 +90,7 @@ def fingerprint(tensors: Mapping[str, Tensor]) -> str:
     """A hash of the values alone. `transformers` changes their names and order between versions."""
     arrays = (tensor.detach().to("cpu", torch.float32).contiguous().numpy() for tensor in tensors.values())
     return digest(sorted(hashlib.sha256(array.data).hexdigest() for array in arrays))
+
+
+def weights_fingerprint(model: PreTrainedModel) -> str:
+    return fingerprint(portable_tensors(model, model.state_dict()))

@@ -1,15 +1,16 @@
 """How an image becomes a model's input."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from transformers import PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
+from rba.json_object import JsonObject
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
@@ -44,7 +45,7 @@ class Preprocessing:
             raise RbaError(f"max_pixels must be positive, not {self.max_pixels}.")
 
     @classmethod
-    def for_model(cls, config: Any, processor: Mapping[str, Any] | None = None) -> "Preprocessing":
+    def for_model(cls, config: PretrainedConfig, processor: JsonObject | None = None) -> "Preprocessing":
         """The model's needs and its processor's normalisation. The processor's resizing is not followed."""
         found = cls()
         if config.model_type.startswith("eomt"):
@@ -89,7 +90,7 @@ class Preprocessing:
         return torch.nn.functional.pad(pixels, (0, padded[1] - pixels.shape[3], 0, padded[0] - pixels.shape[2]))
 
 
-def model_inputs(model: Any, pixel_values: Tensor) -> dict[str, Any]:
+def model_inputs(model: PreTrainedModel, pixel_values: Tensor) -> dict[str, Any]:
     """The keyword arguments of a forward pass."""
     inputs: dict[str, Any] = {"pixel_values": pixel_values}
     if model.config.model_type == "oneformer":

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from safetensors.torch import load_file
 from torch import Tensor
+from transformers import PreTrainedModel
 
+from rba.json_object import JsonObject
 from rba.models.networks.preprocessing import Preprocessing
 
 # Version 2 adds `second_look`. A model without one is still written as version 1, which older releases open.
@@ -14,6 +16,16 @@ FORMAT_VERSION = 2
 SETTINGS_FILE = "rba_config.json"
 HEADS_FILE = "heads.safetensors"
 SCORERS_FILE = "scorers.safetensors"
+# A key of `config.json`, which `transformers` keeps in a loaded model. It tells which save the model came from.
+SETTINGS_ID = "rba_save_id"
+
+
+class Origin(TypedDict):
+    """What loads a model again."""
+
+    name: str | None
+    revision: str | None
+    subfolder: str | None
 
 
 @dataclass
@@ -36,16 +48,16 @@ class Bundle:
         second_look: Whether it looks again at the far road unless told otherwise.
     """
 
-    model: Any
+    model: PreTrainedModel
     preprocessing: Preprocessing
     name: str | None = None
     revision: str | None = None
     scorer: str = "rba"
     thresholds: dict[str, float] = field(default_factory=dict)
     scorer_states: dict[str, dict[str, Tensor]] = field(default_factory=dict)
-    base: dict[str, Any] | None = None
-    training: list[dict[str, Any]] = field(default_factory=list)
-    results: list[dict[str, Any]] = field(default_factory=list)
+    base: Origin | None = None
+    training: list[JsonObject] = field(default_factory=list)
+    results: list[JsonObject] = field(default_factory=list)
     license: str | None = None
     subfolder: str | None = None
     heads_only: bool = False
@@ -53,8 +65,7 @@ class Bundle:
     second_look: bool = False
 
     @property
-    def origin(self) -> dict[str, Any]:
-        """What loads this model again."""
+    def origin(self) -> Origin:
         return {"name": self.name, "revision": self.revision, "subfolder": self.subfolder}
 
 

@@ -1,17 +1,18 @@
 """A fine-tune as its class layer and mask MLP alone."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
+from transformers import PreTrainedModel
 
+from rba.compat import portable_tensors
 from rba.errors import RbaError
 from rba.models.networks.parts import fingerprint, is_within, parts_of
 
 
-def head_tensors(model: Any) -> dict[str, Tensor]:
+def head_tensors(model: PreTrainedModel) -> dict[str, Tensor]:
     """Named by head and position, which outlasts renamings in `transformers`."""
     return {
         f"{head}.{position}": parameter.detach()
@@ -20,14 +21,15 @@ def head_tensors(model: Any) -> dict[str, Tensor]:
     }
 
 
-def body_fingerprint(model: Any) -> str:
+def body_fingerprint(model: PreTrainedModel) -> str:
     """Identifies all parameters but the heads'."""
     heads = parts_of(model).heads
-    return fingerprint({name: value for name, value in model.named_parameters() if not is_within(name, heads)})
+    body: dict[str, Tensor] = {name: value for name, value in model.named_parameters() if not is_within(name, heads)}
+    return fingerprint(portable_tensors(model, body))
 
 
 @torch.no_grad()
-def apply_heads(model: Any, file: Path, expected_body: str, base_name: str) -> None:
+def apply_heads(model: PreTrainedModel, file: Path, expected_body: str, base_name: str) -> None:
     stored, own = load_file(file), head_tensors(model)
     shapes = [{name: value.shape for name, value in tensors.items()} for tensors in (stored, own)]
     if body_fingerprint(model) != expected_body or shapes[0] != shapes[1]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from huggingface_hub import _CACHED_NO_EXIST, HfApi, constants, errors, hf_hub_download, try_to_load_from_cache
+from huggingface_hub import HfApi, constants, errors, get_session, hf_hub_download, hf_hub_url, try_to_load_from_cache
 
 from rba.errors import MissingFileError, RbaError
-from rba.files import read_json
+from rba.files import PathLike, read_json
+from rba.json_object import JsonObject
 from rba.models.networks.hub_errors import hub_errors
 
 
@@ -19,7 +20,7 @@ class HubOptions:
     revision: str | None = None
     subfolder: str | None = None
     token: str | bool | None = None
-    cache_dir: Any = None
+    cache_dir: PathLike | None = None
     local_files_only: bool = False
 
     @property
@@ -28,28 +29,38 @@ class HubOptions:
         return {"token": self.token, "cache_dir": self.cache_dir, "local_files_only": self.local_files_only}
 
 
+def is_reachable(name: str) -> bool:
+    """One short attempt. A download would retry for half a minute."""
+    try:
+        return (
+            not constants.HF_HUB_OFFLINE and get_session().head(hf_hub_url(name, "config.json"), timeout=3) is not None
+        )
+    except Exception:  # Each version has its own HTTP client, with its own errors.
+        return False
+
+
 def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path, str | None]:
     """A folder with those of `files` that the model has, and the commit that they all come from."""
     if Path(name).is_dir():
         return Path(name, hub.subfolder or ""), None
     folder, commit = None, None
-    offline = hub.local_files_only or constants.is_offline_mode()
+    offline = hub.local_files_only or constants.HF_HUB_OFFLINE
     with hub_errors(name):
         for file in files:
             revision = commit or hub.revision
-            cached = try_to_load_from_cache(
-                name, str(PurePosixPath(hub.subfolder or "", file)), hub.cache_dir, revision
-            )
-            if commit and cached is _CACHED_NO_EXIST:
+            cache_dir = None if hub.cache_dir is None else Path(hub.cache_dir)
+            cached = try_to_load_from_cache(name, str(PurePosixPath(hub.subfolder or "", file)), cache_dir, revision)
+            is_known_absent = cached is not None and not isinstance(cached, str)
+            if commit and is_known_absent:
                 continue
             try:
                 path = Path(hf_hub_download(name, file, revision=revision, subfolder=hub.subfolder, **hub.access))
-            except errors.RemoteEntryNotFoundError:
-                continue
             except errors.LocalEntryNotFoundError:
                 # Online, this is a failed request: going on without the file could load the wrong settings.
-                if (not offline and cached is not _CACHED_NO_EXIST) or (folder is None and file == files[-1]):
+                if (not offline and not is_known_absent) or (folder is None and file == files[-1]):
                     raise
+                continue
+            except errors.EntryNotFoundError:
                 continue
             folder, commit = path.parent, path.parents[len(Path(hub.subfolder or "").parts)].name
     if folder is None:
@@ -57,7 +68,7 @@ def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path,
     return folder, commit
 
 
-def read_processor(folder: Path) -> dict[str, Any] | None:
+def read_processor(folder: Path) -> JsonObject | None:
     """The image processor's settings, in either place that `transformers` saves them."""
     if (folder / "preprocessor_config.json").is_file():
         return read_json(folder / "preprocessor_config.json")

@@ -6,13 +6,15 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import AutoModelForUniversalSegmentation
+from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PreTrainedModel
 
+from rba.compat import config_for_all_versions, keep_newer_weights, require_model_types, require_registered_layers
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import PathLike, check_stamp, read_json
+from rba.json_object import JsonObject
 from rba.models.networks.auto import register_architectures
 from rba.models.networks.hub_errors import hub_errors
-from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.networks.loading_reports import missing_packages, quiet_transformers
 from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import (
@@ -46,8 +48,7 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
         folder = shipped_folder(name) if name in SHIPPED_MODELS else fetch_released(name, hub)
         return replace(_load(str(folder), HubOptions(**hub.access), base_model), name=name)
     if is_checkpoint(path / (hub.subfolder or "")):
-        model, preprocessing = convert_checkpoint(path / (hub.subfolder or ""))
-        return Bundle(model, preprocessing, str(path.resolve()))
+        return replace(convert_checkpoint(path / (hub.subfolder or "")), name=str(path.resolve()))
     if path.is_dir():
         return _load(str(path.resolve()), hub, base_model)
     if name.count("/") != 1 or name.startswith((".", "/", "~")) or path.suffix in (".pth", ".pkl", ".zip"):
@@ -58,7 +59,7 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
     return _load(name, hub, base_model)
 
 
-def read_settings(folder: Path, name: str) -> dict[str, Any]:
+def read_settings(folder: Path, name: str) -> JsonObject:
     """Empty for a model that rba did not save."""
     if not (folder / SETTINGS_FILE).is_file():
         return {}
@@ -67,7 +68,7 @@ def read_settings(folder: Path, name: str) -> dict[str, Any]:
     return settings
 
 
-def read_bundle(model: Any, folder: Path, settings: dict[str, Any]) -> Bundle:
+def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> Bundle:
     """`model` with what is saved beside it."""
     if not settings:
         return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)))
@@ -103,7 +104,7 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     return replace(bundle, name=name, revision=commit, subfolder=hub.subfolder)
 
 
-def _load_on_base(folder: Path, settings: dict[str, Any], hub: HubOptions, base_model: PathLike | None) -> Any:
+def _load_on_base(folder: Path, settings: JsonObject, hub: HubOptions, base_model: PathLike | None) -> PreTrainedModel:
     base = settings["base"]
     if base_model is None and base["name"] is None:
         raise RbaError("These are heads alone, and their base model is not public. Pass it as base_model.")
@@ -116,15 +117,18 @@ def _load_on_base(folder: Path, settings: dict[str, Any], hub: HubOptions, base_
     return loaded.model
 
 
-def _load_model(name: str, folder: Path, hub: HubOptions) -> Any:
+def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
     if not (folder / "config.json").is_file():
         raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
-    if (model_type := read_json(folder / "config.json").get("model_type")) not in FAMILIES:
-        raise not_a_mask_classifier(f"{name} ({model_type})")
+    stored = read_json(folder / "config.json")
+    if stored.get("model_type") not in FAMILIES:
+        raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
+    require_model_types(stored, name)
     try:
-        with hub_errors(name), quiet_transformers():
+        with hub_errors(name), missing_packages(name), quiet_transformers():
             model, report = AutoModelForUniversalSegmentation.from_pretrained(
                 name,
+                config=CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored)),
                 revision=hub.revision,
                 subfolder=hub.subfolder or "",
                 dtype=torch.float32,
@@ -140,6 +144,8 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> Any:
     needed = [key for key in report["missing_keys"] if "criterion" not in key and "swin.layernorm" not in key]
     if needed:
         raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
+    require_registered_layers(model, name)
+    keep_newer_weights(model, folder / "model.safetensors")
     if Path(name).is_dir():  # Windows cannot save over weights that are still mapped from their file.
         for tensor in (*model.parameters(), *model.buffers()):
             tensor.data = tensor.data.clone()

@@ -1,11 +1,10 @@
 """What may be said in public about where a model came from. A user's folders may not."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from rba.data.public import PUBLIC_SETS
-from rba.files import read_json, write_json
-from rba.models.storage.bundle import Bundle
+from rba.json_object import JsonObject
+from rba.models.storage.bundle import Bundle, Origin
 from rba.models.storage.detectron2.released import RELEASED
 from rba.shipped import SHIPPED_MODELS
 
@@ -13,13 +12,13 @@ PLACE_SETTINGS = ("data", "ordinary", "outliers", "validation", "model", "backbo
 LOCAL = "(local)"
 
 
-def is_public(origin: dict[str, str | None]) -> bool:
+def is_public(origin: Origin) -> bool:
     """Only a model from the Hub has a revision."""
     return origin["revision"] is not None or origin["name"] in (*SHIPPED_MODELS, *RELEASED)
 
 
-def public_origin(origin: dict[str, str | None]) -> dict[str, str | None]:
-    return origin if is_public(origin) else dict.fromkeys(origin)
+def public_origin(origin: Origin) -> Origin:
+    return origin if is_public(origin) else Origin(name=None, revision=None, subfolder=None)
 
 
 def without_local_places(bundle: Bundle) -> Bundle:
@@ -44,12 +43,7 @@ def without_local_places(bundle: Bundle) -> Bundle:
     return replace(bundle, base=base, training=training)
 
 
-def forget_source_folders(config_file: Path) -> None:
+def without_source_folders(config: JsonObject) -> JsonObject:
     """`transformers` records where each part's config was loaded from."""
-
-    def cleaned(node: object) -> object:
-        if not isinstance(node, dict):
-            return node
-        return {key: cleaned(value) for key, value in node.items() if key != "_name_or_path"}
-
-    write_json(config_file, cleaned(read_json(config_file)))
+    kept = {key: value for key, value in config.items() if key != "_name_or_path"}
+    return {key: without_source_folders(value) if isinstance(value, dict) else value for key, value in kept.items()}

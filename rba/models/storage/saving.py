@@ -4,19 +4,23 @@ import logging
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from safetensors.torch import save_file
 
+from rba.compat import config_for_all_versions
 from rba.errors import RbaError
-from rba.files import read_json, stamp, write_json, write_text
+from rba.files import digest, read_json, stamp, write_json, write_text
+from rba.json_object import JsonObject
+from rba.licences import check_licence
 from rba.models.networks.loading_reports import quiet_transformers
+from rba.models.networks.parts import fingerprint, weights_fingerprint
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.models.storage.bundle import (
     FORMAT_VERSION,
     HEADS_FILE,
     SCORERS_FILE,
     SETTINGS_FILE,
+    SETTINGS_ID,
     STORED_FIELDS,
     Bundle,
     flatten_states,
@@ -24,9 +28,8 @@ from rba.models.storage.bundle import (
 from rba.models.storage.card import is_generated_card, model_card
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
-from rba.models.storage.licences import check_licence
 from rba.models.storage.loading import load_bundle
-from rba.models.storage.publishing import forget_source_folders, is_public, without_local_places
+from rba.models.storage.publishing import is_public, without_local_places, without_source_folders
 
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
@@ -48,7 +51,7 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
         raise RbaError(f"{folder} already holds a model. Choose another folder, or pass --overwrite (overwrite=True).")
 
 
-def write_settings(bundle: Bundle, folder: Path, **extra: Any) -> None:
+def write_settings(bundle: Bundle, folder: Path, **extra: object) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
     header = stamp(FORMAT_VERSION) | {"second_look": True} if bundle.second_look else stamp(1)
     settings = header | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
@@ -75,7 +78,7 @@ def update_settings(bundle: Bundle) -> None:
         write_text(folder / "README.md", model_card(bundle, str(folder), bundle.heads_only, HubOptions()))
 
 
-def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
+def _write_heads(bundle: Bundle, folder: Path) -> JsonObject:
     base = bundle.base or bundle.origin
     if base["name"] is None:
         raise RbaError("Heads need a base model that can be loaded by name. Save the whole model instead.")
@@ -87,12 +90,11 @@ def _write_heads(bundle: Bundle, folder: Path) -> dict[str, Any]:
     return {"base": base, "heads_for": body}
 
 
-def _write_model(bundle: Bundle, folder: Path) -> dict[str, Any]:
+def _write_model(bundle: Bundle, folder: Path) -> JsonObject:
     with quiet_transformers():
         weight_sharing_copy(bundle.model).save_pretrained(folder)  # Saving edits the config.
-    forget_source_folders(folder / "config.json")
     preprocessing = bundle.preprocessing
-    processor: dict[str, Any] = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
+    processor: JsonObject = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
     if kind := PROCESSORS.get(bundle.model.config.model_type):
         side = preprocessing.window[0] if preprocessing.window else 1024
         size = {"shortest_edge": side, "longest_edge": side if preprocessing.window else 2048}
@@ -110,6 +112,10 @@ def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOp
         save_file(states, folder / SCORERS_FILE)
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
     write_settings(bundle, folder, **extra)
+    if not heads_only:
+        config = config_for_all_versions(without_source_folders(read_json(folder / "config.json")))
+        save_id = digest(weights_fingerprint(bundle.model), read_json(folder / SETTINGS_FILE), fingerprint(states))
+        write_json(folder / "config.json", config | {SETTINGS_ID: save_id})
 
 
 def save_bundle(bundle: Bundle, folder: Path, *, heads_only: bool = False, overwrite: bool = False) -> None:

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 from torch import Tensor, nn
 
@@ -57,7 +57,7 @@ def register_objective(name: str) -> Callable[[Registered], Registered]:
     return OBJECTIVES.register(name)
 
 
-def as_objective(objective: Any, alpha: float = 5.0) -> Objective:
+def as_objective(objective: str | Objective | type[Objective], alpha: float = 5.0) -> Objective:
     found = OBJECTIVES[objective] if isinstance(objective, str) else objective
     if isinstance(found, type):
         found = found(alpha) if issubclass(found, ScoreTarget) else found()

@@ -1,10 +1,9 @@
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from rba.label_values import ANOMALY, ORDINARY, OUTLIER
 from rba.scoring import Votes
+from rba.scoring.votes import MaskOutputs
 from rba.training.objectives.base import ScoreTarget, register_objective
 from rba.training.targets import Targets
 
@@ -17,7 +16,7 @@ class RbAObjective(ScoreTarget):
         return shortfall.relu().square()
 
 
-def rba_loss(outputs: Any, outlier_mask: Tensor, alpha: float = 5.0) -> Tensor:
+def rba_loss(outputs: MaskOutputs, outlier_mask: Tensor, alpha: float = 5.0) -> Tensor:
     """The RbA loss, for a training loop of your own.
 
     Args:

@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from torch import Tensor
 from transformers import Mask2FormerConfig, ResNetConfig, SwinConfig
 
 from rba.data.layouts.cityscapes import CLASSES as CITYSCAPES_CLASSES
 from rba.errors import RbaError
+from rba.json_object import JsonObject
 from rba.models.networks.one_level import OneLevelMask2FormerConfig
 
 PIXEL_DECODER = "sem_seg_head.pixel_decoder"
@@ -36,7 +36,7 @@ class Shapes:
         return 1 + max((int(match[1]) for match in matches if match), default=-1)
 
 
-def _swin(shapes: Shapes) -> Any:
+def _swin(shapes: Shapes) -> SwinConfig:
     tables = [f"backbone.layers.{stage}.blocks.0.attn.relative_position_bias_table" for stage in range(4)]
     width = shapes.side("backbone.patch_embed.proj.weight", 0, rank=4)
     return SwinConfig(
@@ -52,7 +52,7 @@ def _swin(shapes: Shapes) -> Any:
     )
 
 
-def _resnet(shapes: Shapes, settings: Mapping[str, Any]) -> Any:
+def _resnet(shapes: Shapes, settings: JsonObject) -> ResNetConfig:
     return ResNetConfig(
         embedding_size=shapes.side("backbone.stem.conv1.weight", 0, rank=4),
         hidden_sizes=[shapes.side(f"backbone.res{stage}.0.conv3.weight", 0, rank=4) for stage in range(2, 6)],
@@ -62,7 +62,7 @@ def _resnet(shapes: Shapes, settings: Mapping[str, Any]) -> Any:
     )
 
 
-def infer_config(tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> Any:
+def infer_config(tensors: Mapping[str, Tensor], settings: JsonObject) -> Mask2FormerConfig:
     """`settings`, the flattened `config.yaml` or nothing, matters only for what shapes cannot tell."""
     shapes = Shapes(tensors)
     levels = shapes.side(f"{PIXEL_DECODER}.transformer.level_embed", 0)

@@ -3,21 +3,24 @@
 import pickle
 import tempfile
 import zipfile
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 import yaml
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from rba.data.archives import extract_zip, refuse_web_page
 from rba.data.discovery import find_files
 from rba.errors import RbaError, first_line
 from rba.files import read_text
+from rba.json_object import JsonObject
 from rba.models.networks.preprocessing import Preprocessing
+from rba.models.storage.bundle import Bundle
 from rba.models.storage.detectron2.architecture import infer_config
 from rba.models.storage.detectron2.array_pickles import read_array_pickle
-from rba.models.storage.detectron2.weights import load_weights
+from rba.models.storage.detectron2.weights import load_weights, take_outlier_head
 
 WEIGHTS_FILE = "model_final.pth"
 SUFFIXES = (".pth", ".pkl")
@@ -29,8 +32,8 @@ def is_checkpoint(path: Path) -> bool:
     return path.is_file()
 
 
-def convert_checkpoint(path: Path) -> tuple[Any, Preprocessing]:
-    """A `transformers` model with the checkpoint's weights."""
+def convert_checkpoint(path: Path) -> Bundle:
+    """A `transformers` model with the checkpoint's weights, and its DenseHybrid head if it has one."""
     if path.is_dir():
         found = find_files(path, {".pth"}) or find_files(path, {".pkl"})
         final = [file for file in found if file.name == WEIGHTS_FILE] or found
@@ -45,8 +48,10 @@ def convert_checkpoint(path: Path) -> tuple[Any, Preprocessing]:
             return convert_checkpoint(Path(folder))
     tensors = _read_tensors(path)
     settings = _read_settings(path.with_name("config.yaml"))
+    head = take_outlier_head(tensors)
     model = load_weights(infer_config(tensors, settings), tensors)
-    return model, _preprocessing(model, settings)
+    bundle = Bundle(model, _preprocessing(model, settings))
+    return replace(bundle, scorer="dense_hybrid", scorer_states={"dense_hybrid": head}) if head else bundle
 
 
 def _is_archive(path: Path) -> bool:
@@ -92,7 +97,7 @@ class _TolerantLoader(yaml.SafeLoader):
 _TolerantLoader.add_multi_constructor("tag:yaml.org,2002:python/", lambda loader, suffix, node: None)
 
 
-def _read_settings(path: Path) -> dict[str, Any]:
+def _read_settings(path: Path) -> JsonObject:
     """The config, flattened to keys such as `MODEL.PIXEL_MEAN`; empty without the file."""
     if not path.is_file():
         return {}
@@ -101,7 +106,7 @@ def _read_settings(path: Path) -> dict[str, Any]:
     except yaml.YAMLError as error:
         raise RbaError(f"{path} is not valid YAML ({first_line(error)}). Repair or remove it.") from error
 
-    def flatten(node: Any, prefix: str) -> dict[str, Any]:
+    def flatten(node: object, prefix: str) -> JsonObject:
         if not isinstance(node, dict):
             return {prefix[1:]: node}
         return {k: v for key, child in node.items() for k, v in flatten(child, f"{prefix}.{key}").items()}
@@ -109,7 +114,7 @@ def _read_settings(path: Path) -> dict[str, Any]:
     return flatten(content, "")
 
 
-def _preprocessing(model: Any, settings: dict[str, Any]) -> Preprocessing:
+def _preprocessing(model: PreTrainedModel, settings: JsonObject) -> Preprocessing:
     if settings.get("INPUT.FORMAT", "RGB") != "RGB":
         raise RbaError("config.yaml asks for an INPUT.FORMAT other than RGB, which rba does not convert.")
     keys = {"image_mean": "MODEL.PIXEL_MEAN", "image_std": "MODEL.PIXEL_STD"}

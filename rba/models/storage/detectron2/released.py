@@ -41,15 +41,15 @@ def fetch_released(name: str, hub: HubOptions) -> Path:
             download(f"{os.environ.get('RBA_RELEASE_URL', RELEASE_URL)}/{RELEASED[name]}.zip", archive)
         logger.info("Converting %s; this happens once.", name)
         try:
-            model, preprocessing = convert_checkpoint(archive)
+            bundle = convert_checkpoint(archive)
         except RbaError as error:
             if zipfile.is_zipfile(archive):
                 raise RbaError(f"{error} The download is kept; delete {archive} to fetch it again.") from error
             archive.unlink()  # Or every later attempt would meet the same error page.
             raise
         with atomic_folder(folder) as scratch, quiet_transformers():
-            model.save_pretrained(scratch)
-            processor = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
+            bundle.model.save_pretrained(scratch)
+            processor = {"image_mean": bundle.preprocessing.mean, "image_std": bundle.preprocessing.std}
             write_json(scratch / "preprocessor_config.json", processor)
         archive.unlink()
     return folder

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoModelForUniversalSegmentation
+from transformers import AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
 
+from rba.compat import current_name, require_registered_layers
 from rba.errors import RbaError
 from rba.models.networks.auto import register_architectures
 from rba.models.networks.loading_reports import quiet_transformers
@@ -71,6 +71,7 @@ DERIVED = re.compile(r"criterion\.empty_weight|relative_position_index|num_batch
 
 def detectron2_name(name: str) -> tuple[str, int | None]:
     """The tensor that holds `name`, and which third of it if it is packed."""
+    name = current_name(name)
     for prefix, source_prefix, rules in SECTIONS:
         if name.startswith(prefix):
             rest = name.removeprefix(prefix)
@@ -81,11 +82,23 @@ def detectron2_name(name: str) -> tuple[str, int | None]:
     return name, None
 
 
+def take_outlier_head(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Remove the authors' DenseHybrid head, and return it as the scorer's state. Empty without one."""
+    prefix, layers = "sem_seg_head.predictor.ood_pred", {"norm": 0, "conv": 2}
+    wanted = [*(f"norm.{part}" for part in ("weight", "bias", "running_mean", "running_var")), "conv.weight"]
+    if not all(f"{prefix}.{name}" in tensors for name in wanted):
+        return {}
+    tensors.setdefault(f"{prefix}.conv.bias", torch.zeros(2))
+    parts = (name.split(".") for name in (*wanted, "conv.bias"))
+    return {f"{layers[layer]}.{part}": tensors.pop(f"{prefix}.{layer}.{part}").float() for layer, part in parts}
+
+
 @torch.no_grad()
-def load_weights(config: Any, tensors: Mapping[str, Tensor]) -> Any:
+def load_weights(config: PretrainedConfig, tensors: Mapping[str, Tensor]) -> PreTrainedModel:
     register_architectures()
     with quiet_transformers():
         model = AutoModelForUniversalSegmentation.from_config(config)
+    require_registered_layers(model, "This checkpoint")
     # The first Mask2Former release called the query features static_query.
     tensors = {name.replace("static_query", "query_feat"): value for name, value in tensors.items()}
     unused = {name for name in tensors if not DERIVED.search(name)}
