@@ -6,7 +6,7 @@ import torch
 from builders import FAMILIES, write_anomalies, write_classes, write_coco
 from huggingface_hub import constants
 from hypothesis import settings
-from servers import HubServer
+from servers import HubServer, point_hub_at
 
 from rba import AnomalySegmenter
 from rba.cli import main
@@ -80,12 +80,9 @@ def coco(tmp_path_factory):
 @pytest.fixture
 def hub(monkeypatch, tmp_path):
     with HubServer() as server:
-        monkeypatch.setattr(constants, "ENDPOINT", server.url)
-        monkeypatch.setattr(
-            constants, "HUGGINGFACE_CO_URL_TEMPLATE", server.url + "/{repo_id}/resolve/{revision}/{filename}"
-        )
+        point_hub_at(server.url, monkeypatch)
+        monkeypatch.setattr("transformers.utils.hub.TRANSFORMERS_CACHE", str(tmp_path / "hub"), raising=False)
         monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
         monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
-        monkeypatch.setattr("huggingface_hub.hf_api.api.endpoint", server.url)
         monkeypatch.setenv("HF_TOKEN", server.TOKEN)
         yield server

@@ -8,7 +8,17 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
-from huggingface_hub import ModelCard
+from huggingface_hub import ModelCard, constants, file_download, hf_api, hf_hub_url
+
+
+def point_hub_at(url, monkeypatch):
+    """Older clients copy the template when they are imported."""
+    monkeypatch.setattr(constants, "ENDPOINT", url)
+    monkeypatch.setattr(hf_api.api, "endpoint", url)
+    for module in (constants, file_download):
+        template = url + "/{repo_id}/resolve/{revision}/{filename}"
+        monkeypatch.setattr(module, "HUGGINGFACE_CO_URL_TEMPLATE", template, raising=False)
+    assert hf_hub_url("a/b", "c").startswith(url)
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -12,6 +12,7 @@ from builders import as_detectron2, mask2former, one_level, photo, python, resne
 from servers import FileServer
 
 from rba import AnomalySegmenter, RbaError
+from rba.compat import IS_TRANSFORMERS_4
 from rba.models.storage.detectron2.weights import DERIVED
 
 ARCHIVE = "/swin_b_1dl_rba_ood_coco.zip"
@@ -64,6 +65,10 @@ def test_full_size_references(shared, name, parameters, tmp_path):
 )
 def test_shapes_tell_the_architecture(build, tmp_path):
     (tmp_path / "model_final.pth").write_bytes(serialised(as_detectron2(build())))
+    if IS_TRANSFORMERS_4 and build().config.hidden_dim != build().config.feature_size:
+        with pytest.raises(RbaError, match="needs a newer transformers"):
+            AnomalySegmenter.from_pretrained(tmp_path)
+        return
     converted = AnomalySegmenter.from_pretrained(tmp_path)
     np.testing.assert_allclose(converted(photo()).anomaly, AnomalySegmenter(build())(photo()).anomaly, atol=1e-5)
 

@@ -5,7 +5,7 @@ import socket
 import pytest
 import transformers as hf
 from builders import mask2former, photo
-from huggingface_hub import constants
+from servers import point_hub_at
 
 from rba import AnomalySegmenter, register_with_transformers
 
@@ -59,7 +59,5 @@ def test_offline_nothing_is_retried(pushed, monkeypatch, caplog):
     monkeypatch.setattr("time.sleep", lambda seconds: pytest.fail("it waited for the Hub"))
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        url = f"http://127.0.0.1:{closed.getsockname()[1]}"
-        monkeypatch.setattr(constants, "ENDPOINT", url)
-        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", url + "/{repo_id}/resolve/{revision}/{filename}")
+        point_hub_at(f"http://127.0.0.1:{closed.getsockname()[1]}", monkeypatch)
         assert settings(AnomalySegmenter(model)) == ("energy", -2)

@@ -9,15 +9,18 @@ import numpy as np
 import pytest
 from builders import photo, save
 from PIL import Image
-from playwright.sync_api import sync_playwright
 
 from rba.reports.findings_page import write_findings_page
+
+pytestmark = pytest.mark.slow
 
 MARKUP = '<img src=x onerror="document.title=1"> #?%&.png'
 
 
 @pytest.fixture
 def page():
+    from playwright.sync_api import sync_playwright
+
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if chromium is None and not os.environ.get("CI"):
         pytest.skip("Chromium is not on the PATH")

@@ -23,7 +23,8 @@ def for_this_process(device: torch.device) -> torch.device:
 
 def choose_device(device: str | torch.device | None) -> torch.device:
     if device is None or device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        best = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        return for_this_process(torch.device(best))
     try:
         return torch.empty(0, device=for_this_process(torch.device(device))).device
     except (RuntimeError, AssertionError, ImportError) as error:

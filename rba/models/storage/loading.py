@@ -121,9 +121,9 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
     if not (folder / "config.json").is_file():
         raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
     stored = read_json(folder / "config.json")
+    require_model_types(stored, name)
     if stored.get("model_type") not in FAMILIES:
         raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
-    require_model_types(stored, name)
     try:
         with hub_errors(name), missing_packages(name), quiet_transformers():
             model, report = AutoModelForUniversalSegmentation.from_pretrained(

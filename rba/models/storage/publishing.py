@@ -40,7 +40,7 @@ def without_local_places(bundle: Bundle) -> Bundle:
     training = [
         {key: shown(value) if key in PLACE_SETTINGS else value for key, value in run.items()} for run in bundle.training
     ]
-    return replace(bundle, base=base, training=training)
+    return replace(bundle, base=base if bundle.base and is_public(base) else None, training=training)
 
 
 def without_source_folders(config: JsonObject) -> JsonObject:

@@ -29,7 +29,7 @@ from rba.models.storage.card import is_generated_card, model_card
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
 from rba.models.storage.loading import load_bundle
-from rba.models.storage.publishing import is_public, without_local_places, without_source_folders
+from rba.models.storage.publishing import is_public, public_origin, without_local_places, without_source_folders
 
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
@@ -107,7 +107,7 @@ def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOp
     extra = (_write_heads if heads_only else _write_model)(bundle, folder)
     if public:
         bundle = without_local_places(bundle)
-        extra |= {"base": bundle.base}
+        extra |= {"base": public_origin(extra["base"])} if heads_only else {}
     if states := flatten_states(bundle.scorer_states):
         save_file(states, folder / SCORERS_FILE)
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
