@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from builders import as_detectron2, dinov2, mask2former, one_level, photo, resnet, save, serialised, write_clip, zipped
 from servers import FileServer
 from transformers import Dinov2Model
@@ -53,7 +54,7 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
 def test_examples(page, workplace, rba, request):
     if "you/" in page.read_text():
         request.getfixturevalue("hub")
-    names = {}
+    names = {"model": mask2former(), "pixel_values": torch.randn(1, 3, 64, 96)}  # The README starts from a user's own.
     for language, code in BLOCK.findall(
         page.read_text().replace("--backbone facebook/dinov2-small", "--backbone tiny")
     ):
