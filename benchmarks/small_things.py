@@ -36,9 +36,9 @@ def report(title: str, segmenter: AnomalySegmenter, frames: Iterable[Frame]) -> 
     assert segmenter.threshold is not None
     pixels, found = PixelMetrics(), []
     for image, labels in frames:
-        anomaly = segmenter(image).anomaly
-        pixels.update(anomaly, labels)
-        found += found_anomalies(anomaly, labels, segmenter.threshold)
+        result = segmenter(image)
+        pixels.update(result.anomaly, labels)
+        found += found_anomalies(result.objects(), labels)
     areas, hits = np.array(found).T
     groups = [hits[np.digitize(areas, SIZES) == number] for number in range(1, len(SIZES))]
     counts = "".join(f"{f'{group.sum()}/{len(group)}':>10}" for group in groups)

@@ -101,6 +101,16 @@ def test_the_likelihood_counts_an_object_by_its_width():
     assert [cost(4), cost(20)] == pytest.approx([log(2) * 4 / 40, log(2) * 20 / 40])
 
 
+def test_a_sure_false_alarm_weighs_far_more_than_a_doubt():
+    def cost(logit):
+        votes = SimpleNamespace(
+            class_queries_logits=torch.tensor([[[30.0, 0]]]), masks_queries_logits=torch.full((1, 1, 8, 8), logit)
+        )
+        return as_objective("likelihood")(Votes.from_outputs(votes), Targets.whole(torch.full((1, 8, 8), ORDINARY)))
+
+    assert [cost(0.0), cost(-log(9))] == pytest.approx([8 * 0.5**2 * log(2), 8 * 0.9**2 * log(10)], rel=1e-3)
+
+
 @pytest.mark.parametrize("dense", [False, True])
 def test_an_ordinary_frame_calls_no_query_idle(dense):
     given, targets = outputs(batch=1), Targets.whole(torch.full((1, 12, 14), ORDINARY))
@@ -127,7 +137,7 @@ def test_a_camera_is_learned_without_labels(trained, drives, coco, anomalies, rb
     assert after.threshold <= -0.4 and not after(with_bonnet(30)).objects()
     assert (after(photo(31)).labels == before(photo(31)).labels).mean() > 0.97
     image, labels = load_benchmark(anomalies)[2]
-    assert [hit for _, hit in found_anomalies(after(image).anomaly, labels, after.threshold)] == [True]
+    assert [hit for _, hit in found_anomalies(after(image).objects(), labels)] == [True]
 
 
 @pytest.mark.parametrize("family", ["mask2former", "eomt"])

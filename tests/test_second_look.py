@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rba import AnomalySegmenter, register_with_transformers
+from rba.inference.objects import find_objects
 from rba.inference.second_look import SHARE_ELSEWHERE, SHARE_NEAR_GROUND, SecondLook
 from rba.models.networks.preprocessing import Preprocessing
 
@@ -59,6 +60,14 @@ def test_any_model_can_look_again(family):
     once, twice = (AnomalySegmenter(model, max_pixels=48 * 64, second_look=on)(image) for on in (False, True))
     assert (once.anomaly != twice.anomaly).any(1).sum() == (48 if family == "eomt" else SIZE[0] // 3)
     np.testing.assert_array_equal(once.labels, twice.labels)
+
+
+@pytest.mark.parametrize(("size", "side"), [((720, 1280), 7), ((1024, 2048), 7), ((2176, 4096), 14)])
+def test_the_least_object_keeps_its_size_in_the_tiles_pixels(size, side):
+    anomaly = np.zeros(size, np.float32)
+    anomaly[: side + 1, 100 : 101 + side] = anomaly[50 : 48 + side, 300 : 298 + side] = 1
+    (found,) = find_objects(anomaly, 0.5, second_look=True)
+    assert found.box[0] == 100 and len(find_objects(anomaly, 0.5)) == (size[0] == 720)
 
 
 def test_an_image_that_was_not_scaled_down_is_seen_once(looking_folder):

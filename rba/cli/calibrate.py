@@ -65,7 +65,7 @@ def calibrate(
         if not images:
             raise RbaError(f"{data} holds no image. Check the path.")
         maps = (result.anomaly for result in tqdm(segmenter.stream(images), "Calibrating", len(images)))
-        segmenter.threshold = threshold_for_false_alarms(maps, false_alarm_rate, per == "frame")
+        segmenter.threshold = threshold_for_false_alarms(maps, false_alarm_rate, per == "frame", segmenter.second_look)
         reason = f"at most {100 * false_alarm_rate:g}% of the {per}s of {len(images)} images lie above it"
     if out is None:
         update_settings(segmenter.bundle)

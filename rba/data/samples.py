@@ -14,7 +14,7 @@ from rba.data.images import resize
 from rba.data.labels import ORDINARY
 from rba.data.ordinary import OrdinaryFrames
 from rba.data.pool import Pool
-from rba.data.synthetic.staging import SCENE_SCALES, stage, window_on_ground
+from rba.data.synthetic.staging import OFF_ROAD, SCENE_SCALES, stage, window_on_ground
 from rba.files import digest
 
 Sample = tuple[np.ndarray, np.ndarray]
@@ -37,14 +37,14 @@ class Unlabelled:
     Attributes:
         probability: Their share of the samples that are not scenes, beside labelled frames.
         scales: For a frame's (H, W), the least and greatest scale at which the model will see it.
-        ground: For a frame's index and image, the H×W mask of where things can stand.
+        ground: For a frame's index and image, the H×W class ids where things can stand, and void elsewhere.
         origin: Changes when `scales` or `ground` does.
     """
 
     frames: OrdinaryFrames
     probability: float
     scales: Callable[[tuple[int, int]], tuple[float, float]]
-    ground: Callable[[int, np.ndarray], np.ndarray]
+    ground: Callable[[int, np.ndarray], np.ndarray] | None
     origin: str
 
 
@@ -72,6 +72,7 @@ class Samples:
     seed: int = 0
     staged: bool = False
     unlabelled: Unlabelled | None = None
+    road: Sequence[int] = ()
 
     @cached_property
     def _frames(self) -> list[tuple[FrameSet, int]]:
@@ -86,17 +87,16 @@ class Samples:
             index = shuffled(number, len(unlabelled.frames), self.seed, 4)
             image = unlabelled.frames[index]
             size = image.shape[0], image.shape[1]
-            ground = partial(unlabelled.ground, index, image)
+            ground = None if unlabelled.ground is None else partial(unlabelled.ground, index, image)
             return _Source(image, np.full(size, ORDINARY, np.uint8), unlabelled.scales(size), ground)
         frames, index = self._frames[shuffled(number, len(self._frames), self.seed, 0)]
         return _Source(*frames[index], self.scales)
 
-    def _ground(self, source: _Source) -> np.ndarray:
-        if source.ground is not None:
-            return source.ground()
-        return (
-            lower_half(source.labels.shape) if self.staged and not self.ground else np.isin(source.labels, self.ground)
-        )
+    def _ground(self, source: _Source, rng: np.random.Generator) -> np.ndarray:
+        if not self.ground and (self.staged or source.ground is not None):
+            return lower_half(source.labels.shape)
+        ids = self.road if self.staged and self.road and rng.random() >= OFF_ROAD else self.ground
+        return np.isin(source.labels if source.ground is None else source.ground(), ids)
 
     def __getitem__(self, number: int) -> Sample:
         """An image of the crop's size, H×W×3, and its labels, H×W."""
@@ -106,7 +106,7 @@ class Samples:
         pasting = bool(self.pool.outliers) and rng.random() < self.paste_probability
         if pasting and not self.single_instances:
             paste_photo(image, labels, self.pool, rng)
-        ground = self._ground(source) if pasting and self.single_instances else None
+        ground = self._ground(source, rng) if pasting and self.single_instances else None
         if self.staged and ground is not None and not source.is_scene:
             window = window_on_ground(ground, self.crop, source.scales, rng)
         else:
@@ -130,7 +130,7 @@ class Samples:
         """Changes when the stream does."""
         cutouts = [*self.pool.outliers, *self.pool.known]
         # Added only where they are used, so that runs without them keep their fingerprint and resume.
-        added: list[object] = ["staged"] * self.staged
+        added: list[object] = ["staged", self.road] * self.staged
         if self.unlabelled is not None:
             added += [self.unlabelled.frames.fingerprint, self.unlabelled.probability, self.unlabelled.origin]
         return digest(

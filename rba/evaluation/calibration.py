@@ -32,10 +32,12 @@ def threshold_for_best_f1(segmenter: AnomalySegmenter, frames: FrameSet) -> tupl
     return just_below(figures["best_f1_threshold"]), figures["best_f1"]
 
 
-def threshold_for_false_alarms(maps: Iterable[np.ndarray], rate: float, per_frame: bool) -> float:
+def threshold_for_false_alarms(
+    maps: Iterable[np.ndarray], rate: float, per_frame: bool, second_look: bool = False
+) -> float:
     """The lowest threshold above which lie at most `rate` of these ordinary pixels, or of these frames."""
     ranks = Ranks()
     for scores in maps:
-        ranks.add(np.array([strangeness(scores)], np.float32) if per_frame else scores.ravel())
+        ranks.add(np.array([strangeness(scores, second_look)], np.float32) if per_frame else scores.ravel())
     values = ranks.distinct()
     return float(values[np.argmax(ranks.above(values) <= rate * len(ranks))])

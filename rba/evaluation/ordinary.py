@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from rba.data.labels import ANOMALY
-from rba.inference.objects import find_objects
+from rba.inference.objects import UnknownObject, find_objects
 from rba.inference.processes import Processes
 from rba.metrics import PixelMetrics
 from rba.metrics.components import EIGHT_NEIGHBOURS
@@ -28,10 +28,10 @@ class OrdinaryFigures(TypedDict):
     found: float | None
 
 
-def found_anomalies(scores: np.ndarray, labels: np.ndarray, threshold: float) -> list[tuple[int, bool]]:
-    """Each labelled anomaly's area, and whether the objects at this threshold find it."""
-    reported = np.zeros(scores.shape, bool)
-    for each in find_objects(scores, threshold):
+def found_anomalies(objects: Iterable[UnknownObject], labels: np.ndarray) -> list[tuple[int, bool]]:
+    """Each labelled anomaly's area, and whether these objects find it."""
+    reported = np.zeros(labels.shape, bool)
+    for each in objects:
         reported[each.window] |= each.mask_in_box
     numbers, count = ndimage.label(labels == ANOMALY, EIGHT_NEIGHBOURS)
     areas, hits = (np.bincount(chosen, minlength=count + 1)[1:] for chosen in (numbers.ravel(), numbers[reported]))
@@ -42,16 +42,21 @@ def ordinary_figures(
     labelled: Iterable[tuple[np.ndarray, np.ndarray]],
     ordinary: Iterable[np.ndarray],
     threshold: float | None,
+    second_look: bool,
     processes: Processes,
 ) -> OrdinaryFigures:
     """From this process's share of the benchmark's maps and labels, and of the ordinary frames' maps."""
+
+    def objects(scores: np.ndarray) -> list[UnknownObject]:
+        return [] if threshold is None else find_objects(scores, threshold, second_look=second_look)
+
     pixels, own_found, own_counts = PixelMetrics(), [], []
     for scores, labels in labelled:
         pixels.update(scores, labels)
-        own_found += [] if threshold is None else [hit for _, hit in found_anomalies(scores, labels, threshold)]
+        own_found += [] if threshold is None else [hit for _, hit in found_anomalies(objects(scores), labels)]
     for scores in ordinary:
         pixels.update(scores, np.zeros(scores.shape, np.uint8))
-        own_counts.append(0 if threshold is None else len(find_objects(scores, threshold)))
+        own_counts.append(len(objects(scores)))
     pooled = processes.merge(pixels).compute()
     found, counts = ([each for share in processes.gather(own) for each in share] for own in (own_found, own_counts))
     return {

@@ -121,7 +121,9 @@ def evaluate(
             if isinstance(source, ModelMaps) and len(everyday):
                 labelled = ((scores, labels) for _, scores, labels in store.read(index))
                 threshold = source.segmenter.bundle.thresholds.get(name)
-                figures["ordinary"] = ordinary_figures(labelled, store.read_ordinary(index), threshold, processes)
+                figures["ordinary"] = ordinary_figures(
+                    labelled, store.read_ordinary(index), threshold, source.segmenter.second_look, processes
+                )
             evaluation.results[name] = figures | {"run": run}
             evaluation.score_ranges[name] = source.score_range(index) or _range_of(evaluation.worst[name])
     return evaluation

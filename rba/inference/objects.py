@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from rba.inference.second_look import close_scale
 from rba.metrics.components import EIGHT_NEIGHBOURS
 
 # What is thinner than this share of the image's size is a sliver along a class boundary.
 SLIVER_SHARE = 1 / 200
 MIN_AREA_SHARE = 1 / 20_000
+# A second look sees as finely in a large frame as in one of this area, so the two limits above stop growing there.
+FINEST_AREA = 1280 * 720
 SCORE_PERCENTILE = 75
 
 
@@ -48,15 +51,23 @@ class UnknownObject:
         return mask
 
 
-def without_slivers(anomaly: np.ndarray) -> np.ndarray:
+def _area_for_limits(anomaly: np.ndarray, second_look: bool) -> float:
+    scale = close_scale((len(anomaly), anomaly.shape[1]))
+    return min(anomaly.size, FINEST_AREA / scale**2) if second_look else anomaly.size
+
+
+def without_slivers(anomaly: np.ndarray, area: float | None = None) -> np.ndarray:
     """The map's grey opening: above any threshold, it is what a small square fits into."""
-    side = 2 * max(1, round(SLIVER_SHARE * math.sqrt(anomaly.size) / 2)) + 1
+    side = 2 * max(1, round(SLIVER_SHARE * math.sqrt(area or anomaly.size) / 2)) + 1
     return ndimage.grey_opening(anomaly, size=side)
 
 
-def find_objects(anomaly: np.ndarray, threshold: float, min_area: int | None = None) -> list[UnknownObject]:
-    least = MIN_AREA_SHARE * anomaly.size if min_area is None else min_area
-    numbers, _ = ndimage.label(without_slivers((anomaly > threshold).view(np.uint8)), EIGHT_NEIGHBOURS)
+def find_objects(
+    anomaly: np.ndarray, threshold: float, min_area: int | None = None, *, second_look: bool = False
+) -> list[UnknownObject]:
+    area = _area_for_limits(anomaly, second_look)
+    least = MIN_AREA_SHARE * area if min_area is None else min_area
+    numbers, _ = ndimage.label(without_slivers((anomaly > threshold).view(np.uint8), area), EIGHT_NEIGHBOURS)
     objects = []
     for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
         mask = numbers[rows, columns] == number
@@ -67,7 +78,8 @@ def find_objects(anomaly: np.ndarray, threshold: float, min_area: int | None = N
     return sorted(objects, key=lambda found: -found.score)
 
 
-def strangeness(anomaly: np.ndarray) -> float:
+def strangeness(anomaly: np.ndarray, second_look: bool = False) -> float:
     """The highest threshold at which more than a sliver is left. It ranks frames, with or without objects."""
     step = max(1, int(math.sqrt(anomaly.size / 1e6)))
-    return float(without_slivers(anomaly[::step, ::step]).max())
+    area = _area_for_limits(anomaly, True) / step**2 if second_look else None
+    return float(without_slivers(anomaly[::step, ::step], area).max())

@@ -23,6 +23,11 @@ def ground_ids(class_names: Sequence[str]) -> list[int]:
     return sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None})
 
 
+def road_ids(class_names: Sequence[str]) -> list[int]:
+    """The road alone, or else all ground."""
+    return ground_ids(class_names) if (index := find_class("road", class_names)) is None else [index]
+
+
 def class_ids(names: Sequence[str], class_names: Sequence[str]) -> list[int]:
     ids = []
     for name in names:

@@ -23,6 +23,7 @@ class Result:
         scorer: The scorer's name.
         score_range: The ends of the colour scale. They depend on the model and scorer, never on the image.
         threshold: The model's threshold for this scorer, or None if it is not calibrated.
+        second_look: Whether the model looks twice, which lets `objects` report smaller ones.
     """
 
     anomaly: np.ndarray = field(repr=False)
@@ -32,6 +33,7 @@ class Result:
     scorer: str
     score_range: tuple[float, float]
     threshold: float | None
+    second_look: bool = False
 
     def objects(
         self, threshold: float | None = None, *, region: Region | None = None, min_area: int | None = None
@@ -43,12 +45,13 @@ class Result:
                 middle of `score_range` if it has none.
             region: Keep only objects that lie mostly in a box (x0, y0, x1, y1) or an H×W mask, or that
                 stand on one of the model's classes, given by name: `"road"` or `["road", "sidewalk"]`.
-            min_area: The least size in pixels. The default is 1/20,000 of the image.
+            min_area: The least size in pixels. The default is 1/20,000 of the image; with a second look, of
+                1280×720 at most.
         """
         if threshold is None:
             threshold = sum(self.score_range) / 2 if self.threshold is None else self.threshold
         inside = region_test(region, self.labels, self.class_names)
-        return [found for found in find_objects(self.anomaly, threshold, min_area) if inside(found)]
+        return list(filter(inside, find_objects(self.anomaly, threshold, min_area, second_look=self.second_look)))
 
     def overlay(self, objects: Sequence[UnknownObject] = ()) -> Image.Image:
         """The image with the map in colour, a legend, and a box around each of `objects`."""

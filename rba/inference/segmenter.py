@@ -196,6 +196,7 @@ class AnomalySegmenter:
             name,
             score_range,
             self.threshold,
+            self.second_look,
         )
 
     @torch.no_grad()

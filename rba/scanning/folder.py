@@ -135,7 +135,8 @@ class ScanFolder:
             paths["preview_map"],
         )
         # A frame without objects never outranks one with any, even if something lies outside the region.
-        score = objects[0].score if objects else min(strangeness(result.anomaly), self.settings["threshold"])
+        threshold = self.settings["threshold"]
+        score = objects[0].score if objects else min(strangeness(result.anomaly, result.second_look), threshold)
         record = {
             "format_version": FORMAT_VERSION,
             **{"name": name, "source": source.location, "frame": frame, "time": time},

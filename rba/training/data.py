@@ -12,7 +12,7 @@ from rba.data.pool import Pool
 from rba.data.prefetch import prefetch
 from rba.data.samples import Samples
 from rba.errors import RbaError
-from rba.inference.regions import ground_ids
+from rba.inference.regions import ground_ids, road_ids
 from rba.models.networks.parts import class_names_of
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
@@ -60,6 +60,7 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
         single_instances=settings.paste != "photos",
         staged=settings.paste == "staged",
         ground=ground_ids(class_names),
+        road=road_ids(class_names),
         scene_probability=settings.scene_probability,
         **common,
     )

@@ -9,9 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from rba.data.images import resize, size_within
+from rba.data.labels import VOID
 from rba.data.ordinary import OrdinaryFrames, open_ordinary
 from rba.data.prefetch import prefetch
-from rba.data.samples import Unlabelled, lower_half
+from rba.data.samples import Unlabelled
 from rba.files import digest
 from rba.inference.processes import Processes
 from rba.inference.regions import ground_ids
@@ -50,18 +51,15 @@ class GroundFinder:
 
     def __call__(self, index: int, image: np.ndarray) -> np.ndarray:
         size = image.shape[0], image.shape[1]
-        if not self.ids:
-            return lower_half(size)
         with self.lock:
             if index not in self.found:
                 scale = self.bundle.preprocessing.scale_for(size)
                 result = self.segmenter(resize(image, size_within(size, round(scale * max(size)))))
                 ground = np.isin(result.labels, self.ids) & (result.anomaly < ACCEPTED_BELOW)
                 ground[round(len(ground) * (1 - FOOT_SHARE)) :] = False
-                self.found[index] = resize(
-                    ground.view(np.uint8), size_within(ground.shape, GROUND_MASK_SIDE), nearest=True
-                )
-        return resize(self.found[index], size, nearest=True).astype(bool)
+                classes = np.where(ground, result.labels, VOID).astype(np.uint8)
+                self.found[index] = resize(classes, size_within(ground.shape, GROUND_MASK_SIDE), nearest=True)
+        return resize(self.found[index], size, nearest=True)
 
 
 def _scales(preprocessing: Preprocessing, second_look: bool, size: tuple[int, int]) -> tuple[float, float]:
@@ -75,9 +73,7 @@ def open_unlabelled(settings: RunSettings, bundle: Bundle) -> Unlabelled:
     scales = partial(_scales, bundle.preprocessing, bundle.second_look)
     sizes = bundle.preprocessing.max_pixels, bundle.preprocessing.min_pixels, bundle.second_look
     if not isinstance(settings, FinetuneSettings):  # Nothing is pasted, and a new model knows no ground.
-        return Unlabelled(
-            frames, settings.ordinary_probability, scales, lambda _, image: lower_half(image.shape[:2]), digest(sizes)
-        )
+        return Unlabelled(frames, settings.ordinary_probability, scales, None, digest(sizes))
     origin = digest(sizes, weights_fingerprint(bundle.model))
     return Unlabelled(frames, settings.ordinary_probability, scales, GroundFinder(bundle, settings.device), origin)
 

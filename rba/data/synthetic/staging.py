@@ -20,6 +20,8 @@ CLOSE_VEHICLE, LARGE_OUTLIER, MARKS, BONNET = 0.22, 0.35, 0.35, 0.2
 MOST_OBSTACLES, DRAWN_SHARE, KNOWN_SHARE = 6, 0.5, 0.12
 # An obstacle's size, the root of its box's area, as a share of the sample's.
 OBSTACLE_SIZES = (0.02, 0.2)
+# The share of samples whose outliers may stand off the road too, where bins and bollards look just like them.
+OFF_ROAD = 0.15
 WINDOW_TRIES, LEAST_GROUND = 5, 0.15
 # A scene is shown nearly whole, so that its animals keep their shape.
 SCENE_SCALES = (0.7, 1.1)

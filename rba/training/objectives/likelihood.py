@@ -5,13 +5,17 @@ from rba.scoring import Votes
 from rba.training.objectives.base import Objective, register_objective
 from rba.training.targets import Targets
 
+# What a wholly rejected inlier weighs. By its area alone, a bin would count for nothing beside the pasted outliers.
+FALSE_ALARM_WEIGHT = 8.0
+
 
 @register_objective("likelihood")
 class LikelihoodObjective(Objective):
     """−log of the chance that every query rejects an outlier, and that some query accepts the inliers at its rim.
 
     The hinge has no gradient for an outlier that is wholly missed, and it drives all that it finds to the same
-    score. This loss does neither, so surer objects score higher. Small objects weigh more than their area.
+    score. This loss does neither, so surer objects score higher. Small objects weigh more than their area,
+    and so do false alarms.
     """
 
     def forward(self, votes: Votes, targets: Targets) -> Tensor:
@@ -20,4 +24,6 @@ class LikelihoodObjective(Objective):
         rejecting = (voting * softplus(votes.mask_logits)).sum(1)
         accepting = -(1e-6 - (-rejecting).expm1()).log()
         cells = targets.cells(rejecting)
-        return targets.mean_over_cells(cells.weight * (cells.outlier * rejecting + cells.inlier * accepting))
+        false_alarm = (cells.weight == 0) * FALSE_ALARM_WEIGHT * (-2 * rejecting.detach()).exp()
+        costs = cells.weight * cells.outlier * rejecting + (cells.weight + false_alarm) * cells.inlier * accepting
+        return targets.mean_over_cells(costs)
