@@ -1,0 +1,1 @@
+"""From stored pictures and drawn shapes to pixels and label values."""
