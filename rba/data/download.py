@@ -4,22 +4,16 @@ import hashlib
 import logging
 import os
 import time
-import urllib.error
-import urllib.parse
-import urllib.request
-from http.client import HTTPException
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
+from rba.data.http_client import StatusError, get
 from rba.errors import RbaError, first_line
-from rba.version import __version__
 
 TIMEOUT_SECONDS = 30
 MAX_IMAGE_BYTES = 200 << 20
 ATTEMPTS = 5
-CHUNK_BYTES = 1 << 16
 
 logger = logging.getLogger(__name__)
 
@@ -32,30 +26,22 @@ def is_offline() -> bool:
     return os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "on", "yes", "true")
 
 
-def _open(url: str, headers: dict[str, str] | None = None) -> Any:
-    request = urllib.request.Request(
-        urllib.parse.quote(url, safe="%/:=&?~#+!$,;'@()*[]"),
-        headers={"User-Agent": f"rba/{__version__}", **(headers or {})},
-    )
-    return urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
-
-
 def fetch_bytes(url: str) -> bytes:
     """An image's bytes, within limits of time and size."""
     deadline = time.monotonic() + TIMEOUT_SECONDS
     too_large = RbaError(f"{url} is larger than {MAX_IMAGE_BYTES >> 20} MB. Download it and pass the file.")
     content = bytearray()
     try:
-        with _open(url) as response:
+        with get(url, TIMEOUT_SECONDS) as response:
             if (response.length or 0) > MAX_IMAGE_BYTES:
                 raise too_large
-            while chunk := response.read1(CHUNK_BYTES):
+            for chunk in response.chunks:
                 content += chunk
                 if len(content) > MAX_IMAGE_BYTES:
                     raise too_large
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"not finished after {TIMEOUT_SECONDS} s")
-    except (OSError, HTTPException) as error:
+    except OSError as error:
         raise RbaError(f"Cannot fetch {url}: {first_line(error)}. Check the address and the network.") from error
     return bytes(content)
 
@@ -72,9 +58,11 @@ def download(url: str, target: Path, checksum: str | None = None) -> None:
         try:
             _continue_download(url, partial)
             break
-        except (OSError, HTTPException) as error:
+        except OSError as error:
+            if isinstance(error, StatusError) and error.status == 416 and size_before:
+                break  # Nothing lies beyond what we hold.
             failures = 0 if _size(partial) > size_before else failures + 1
-            refused = isinstance(error, urllib.error.HTTPError) and error.code < 500
+            refused = isinstance(error, StatusError) and error.status < 500
             if refused or failures >= ATTEMPTS:
                 raise RbaError(
                     f"Cannot download {url}: {first_line(error)}. "
@@ -84,9 +72,7 @@ def download(url: str, target: Path, checksum: str | None = None) -> None:
             time.sleep(0.2 * failures**2)
     if checksum is not None:
         algorithm, expected = checksum.split(":")
-        with partial.open("rb") as stream:
-            found = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
-        if found != expected:
+        if (found := _checksum(partial, algorithm)) != expected:
             partial.unlink()
             raise RbaError(f"{url} has the checksum {found}, not {expected}. It was discarded; try again.")
     partial.replace(target)
@@ -96,15 +82,17 @@ def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
+def _checksum(path: Path, algorithm: str) -> str:
+    state = hashlib.new(algorithm, usedforsecurity=False)
+    with path.open("rb") as stream:
+        while block := stream.read(1 << 20):
+            state.update(block)
+    return state.hexdigest()
+
+
 def _continue_download(url: str, partial: Path) -> None:
     have = _size(partial)
-    try:
-        response = _open(url, {"Range": f"bytes={have}-"} if have else None)
-    except urllib.error.HTTPError as error:
-        if error.code == 416 and have:  # Nothing lies beyond what we hold.
-            return
-        raise
-    with response:
+    with get(url, TIMEOUT_SECONDS, {"Range": f"bytes={have}-"} if have else None) as response:
         start = have if response.status == 206 else 0
         total = None if response.length is None else start + response.length
         # A server that ignores ranges resends bytes that we hold: write over them, never truncate.
@@ -113,7 +101,7 @@ def _continue_download(url: str, partial: Path) -> None:
             tqdm(total=total, initial=start, unit="B", unit_scale=True, desc=url.rsplit("/", 1)[-1]) as bar,
         ):
             stream.seek(start)
-            while chunk := response.read1(CHUNK_BYTES):
+            for chunk in response.chunks:
                 stream.write(chunk)
                 bar.update(len(chunk))
             if total is not None and stream.tell() < total:
