@@ -80,7 +80,8 @@ def blend_in(
     padded = Image.fromarray(np.pad(np.asarray(picture), ((2, 2), (2, 2), (0, 0)))).convert("RGBa")
     blended = np.array(padded.filter(ImageFilter.GaussianBlur(rng.uniform(0.2, 0.8))).convert("RGBA"))
     colour = blended[..., :3].astype(np.float32)
-    own_light = np.average(colour, axis=(0, 1), weights=blended[..., 3] + 1e-3)
+    weights = blended[..., 3:].astype(np.float64) + 1e-3
+    own_light = (colour * weights).sum((0, 1)) / weights.sum((0, 1))
     grey = colour.mean(-1, keepdims=True)
     colour = grey + (colour - grey) * rng.uniform(0.3, 1.1)
     gain = ((light + 10) / (own_light.mean() + 10)) ** rng.uniform(0.2, 0.8) * rng.uniform(0.7, 1.3)
