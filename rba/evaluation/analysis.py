@@ -4,21 +4,22 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2
-from torch import Tensor
+from torch import Tensor, nn
 
 from rba.data.frames import FrameSet
+from rba.data.known import for_classes
 from rba.data.labels import ORDINARY
 from rba.evaluation.fitting import labelled_views, on_grid
 from rba.evaluation.query_subsets import can_mask_queries, only_queries
 from rba.inference.segmenter import AnomalySegmenter
+from rba.json_object import JsonObject
 from rba.models.networks.parts import parts_of
+from rba.models.networks.stage_replay import replaying
 from rba.scoring import Votes, as_scorer
-from rba.training.stage_replay import replaying
 
 CONFIDENT = 0.98
 SCORERS = ("rba", "max_logit", "energy", "max_softmax", "entropy", "eam")
@@ -41,15 +42,15 @@ class Analysis:
     class_names: Sequence[str]
     specialisation: np.ndarray
     iou: dict[str, np.ndarray]
-    modes: dict[str, dict[str, Any]]
+    modes: dict[str, JsonObject]
 
 
 def analyze(segmenter: AnomalySegmenter, frames: FrameSet) -> Analysis:
     """The segmenter must run without fast paths, which do not let queries be removed."""
-    num_classes = len(segmenter.class_names)
+    frames, num_classes = for_classes(frames, segmenter.class_names), len(segmenter.class_names)
     scorers = {name: as_scorer(name) for name in SCORERS}
     rng = np.random.default_rng(0)
-    counts: Any = 0
+    counts = np.zeros((1, num_classes), int)
     samples = []
     for image, view, _ in labelled_views(segmenter, frames, "Watching the queries"):
         votes = Votes.from_outputs(segmenter.forward(image, view), view.content, view.padded)
@@ -66,9 +67,10 @@ def analyze(segmenter: AnomalySegmenter, frames: FrameSet) -> Analysis:
     return Analysis(segmenter.class_names, counts, _masked_iou(segmenter, frames, counts), modes)
 
 
-def _modes(samples: np.ndarray, ranges: np.ndarray) -> dict[str, dict[str, Any]]:
+def _modes(samples: np.ndarray, ranges: np.ndarray) -> dict[str, JsonObject]:
     """Logits are sorted first, or k-means would find the classes instead."""
-    with warnings.catch_warnings(action="ignore"):  # A mode may be empty.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A mode may be empty.
         _, assigned = kmeans2(samples[:, :3], np.array(list(MODES.values()), np.float64), 30, minit="matrix")
     modes = {}
     for index, name in enumerate(MODES):
@@ -80,7 +82,7 @@ def _modes(samples: np.ndarray, ranges: np.ndarray) -> dict[str, dict[str, Any]]
 
 
 @contextmanager
-def _pixel_level_once(network: Any) -> Iterator[None]:
+def _pixel_level_once(network: nn.Module) -> Iterator[None]:
     """Within the block, the part that sees only the image runs once and is then replayed."""
     stages = parts_of(network).stages
     if not stages:
@@ -88,9 +90,9 @@ def _pixel_level_once(network: Any) -> Iterator[None]:
         return
     stage = network.get_submodule(stages[0])
     run = stage.forward
-    seen: list[Any] = []
+    seen: list[object] = []
 
-    def once(*args: Any, **kwargs: Any) -> Any:
+    def once(*args: object, **kwargs: object) -> object:
         if not seen:
             seen.append(run(*args, **kwargs))
         return seen[0]

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from torch import nn
+from transformers import PreTrainedModel
 
 from rba.models.networks.parts import parts_of
 
 
-def can_mask_queries(model: Any) -> bool:
+def can_mask_queries(model: PreTrainedModel) -> bool:
     return bool(parts_of(model).queries)
 
 
 @contextmanager
-def only_queries(model: Any, kept: Sequence[int]) -> Iterator[None]:
+def only_queries(model: PreTrainedModel, kept: Sequence[int]) -> Iterator[None]:
     tables = {table: table.weight for table in map(model.get_submodule, parts_of(model).queries)}
     count = getattr(model.config, "num_queries", None)
     try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rba.data.frames import Frame
 from rba.data.images import open_image, resize
 from rba.errors import MissingFileError, RbaError, first_line, import_extra
 from rba.inference.segmenter import AnomalySegmenter
+from rba.json_object import JsonObject
 from rba.scoring import ScorerLike, scorer_name
 
 MAP_SUFFIXES = (".npy", ".npz", ".hdf5", ".h5", ".tif", ".tiff", ".png")
@@ -24,7 +25,7 @@ class MapSource(Protocol):
 
     def score_range(self, index: int) -> tuple[float, float] | None: ...
 
-    def describe(self) -> dict[str, Any]: ...
+    def describe(self) -> JsonObject: ...
 
 
 class ModelMaps:
@@ -50,7 +51,7 @@ class ModelMaps:
     def score_range(self, index: int) -> tuple[float, float]:
         return self.scorers[index].score_range(len(self.segmenter.class_names))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         return self.segmenter.describe() | {"input_size": self.input_size and list(self.input_size)}
 
 
@@ -90,7 +91,7 @@ class StoredMaps:
     def score_range(self, index: int) -> None:
         return None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JsonObject:
         return {"maps": str(self.folder)}
 
 

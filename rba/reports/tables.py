@@ -1,7 +1,8 @@
 """Figures as rows of text, in percent."""
 
 from collections.abc import Mapping
-from typing import Any
+
+from rba.json_object import JsonObject
 
 COLUMNS = {
     "ap": "AP",
@@ -18,12 +19,12 @@ def percent(value: float | None) -> str:
     return "n/a" if value is None else f"{100 * value:.2f}"
 
 
-def figure_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+def figure_rows(results: Mapping[str, JsonObject]) -> list[list[str]]:
     rows = [[name, *(percent(figures[key]) for key in COLUMNS)] for name, figures in results.items()]
     return [["scorer", *COLUMNS.values()], *rows]
 
 
-def ordinary_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+def ordinary_rows(results: Mapping[str, JsonObject]) -> list[list[str]]:
     """Empty without ordinary frames."""
     pooled = {name: figures["ordinary"] for name, figures in results.items() if "ordinary" in figures}
     if not pooled:
@@ -36,7 +37,7 @@ def ordinary_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
     return rows
 
 
-def interval_rows(results: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+def interval_rows(results: Mapping[str, JsonObject]) -> list[list[str]]:
     """Empty without a bootstrap."""
     if "interval" not in next(iter(results.values())):
         return []

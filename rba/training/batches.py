@@ -18,11 +18,11 @@ from rba.errors import RbaError
 from rba.files import cache_root, digest
 from rba.models.fast import speed_up_stage
 from rba.models.networks.parts import fingerprint
+from rba.models.networks.stage_replay import StageOutput
 from rba.models.storage.bundle import Bundle
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
 from rba.training.scopes import frozen_stage
 from rba.training.settings import RunSettings
-from rba.training.stage_replay import StageOutput
 
 logger = logging.getLogger(__name__)
 

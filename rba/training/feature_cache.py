@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rba.compat import tree_flatten, tree_unflatten
 from rba.files import atomic_path
-from rba.training.stage_replay import StageOutput
+from rba.models.networks.stage_replay import StageOutput
 
 # Part of the cache's key. Raise it when the files or the augmentation change.
 CACHE_VERSION = 1
