@@ -9,9 +9,9 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from rba.errors import MissingFileError, RbaError
+from rba.errors import MissingFileError, RbaError, first_line
+from rba.json_object import JsonObject
 from rba.version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -37,15 +37,36 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_json(path: PathLike) -> dict[str, Any]:
-    """The JSON object in a file."""
+def peek(path: Path, size: int = 1 << 16) -> str:
+    """The ASCII at a file's start, in whichever encoding, to tell what kind of file it is."""
+    with path.open("rb") as stream:
+        return stream.read(size).replace(b"\0", b"").replace(b"\r", b"\n").decode("ascii", "ignore")
+
+
+def read_json_value(path: PathLike) -> object:
     try:
-        content = json.loads(read_text(path))
+        return json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise RbaError(f"{path} is not valid JSON ({error}). Repair it or fetch it again.") from error
+
+
+def read_json(path: PathLike) -> JsonObject:
+    """The JSON object in a file."""
+    content = read_json_value(path)
     if not isinstance(content, dict):
         raise RbaError(f"{path} must hold a JSON object, not a {type(content).__name__}.")
     return content
+
+
+def read_yaml(path: PathLike, *, as_text: bool = True) -> object:
+    """With `as_text`, every scalar stays as written, so that a class can be called `no` or `010`."""
+    import yaml
+
+    try:
+        return yaml.load(read_text(path).expandtabs(2), yaml.BaseLoader if as_text else yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        raise RbaError(f"Line {line} of {path} is not valid YAML ({first_line(error)}). Repair it.") from error
 
 
 def _scratch_name(path: Path) -> Path:
@@ -82,7 +103,7 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_json(path: PathLike, content: object) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
 
@@ -91,12 +112,12 @@ def refuse_overwrite(path: PathLike, overwrite: bool) -> None:
         raise RbaError(f"{path} already exists. Choose another path, or pass --overwrite (overwrite=True).")
 
 
-def stamp(format_version: int) -> dict[str, Any]:
+def stamp(format_version: int) -> JsonObject:
     """The fields that open every stored format."""
     return {"format_version": format_version, "rba_version": __version__}
 
 
-def check_stamp(content: Mapping[str, Any], newest: int, source: PathLike) -> None:
+def check_stamp(content: Mapping[str, object], newest: int, source: PathLike) -> None:
     """Refuse a file that a later release wrote in a format unknown to this one."""
     version = str(content.get("format_version"))
     if not version.isdigit():
@@ -107,6 +128,6 @@ def check_stamp(content: Mapping[str, Any], newest: int, source: PathLike) -> No
         )
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """A short, stable fingerprint of JSON-like values."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]

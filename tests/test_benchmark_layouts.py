@@ -1,10 +1,11 @@
 import hashlib
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import photo, save
+from builders import photo, save, zipped
 from servers import FileServer
 
 from rba import RbaError, load_benchmark
@@ -23,7 +24,7 @@ STANDARD = mask(0, 1, 255)
 LAYOUTS = {
     "Road Anomaly": ("frames/a.b.jpg", "frames/a.b.labels/labels_semantic.png", mask(0, 2)),
     "SMIYC anomaly track": ("images/v0.jpg", "labels_masks/v0_labels_semantic.png", STANDARD),
-    "SMIYC obstacle track": ("images/v0.webp", "labels_masks/v0_labels_semantic.png", STANDARD),
+    "SMIYC obstacle track": ("images/validation_1.webp", "labels_masks/validation_1_labels_semantic.png", STANDARD),
     "Fishyscapes Lost & Found": (
         f"leftImg8bit/test/04_Weg_8/{SCENE}_leftImg8bit.png",
         f"fishyscapes_lostandfound/0000_{SCENE}_labels.png",
@@ -102,3 +103,85 @@ def test_a_public_name_downloads_checks_and_caches(anomalies, tmp_path, monkeypa
         server.files["/set.zip"] = content
         assert len(load_benchmark("road-anomaly")) == 5
     assert len(load_benchmark("road-anomaly")) == 5
+
+
+def test_webp_alone_does_not_make_the_obstacle_track(tmp_path):
+    save(tmp_path / "images/validation0000.webp", IMAGE)
+    save(tmp_path / "labels_masks/validation0000_labels_semantic.png", STANDARD)
+    assert load_benchmark(tmp_path).track == "anomaly"
+
+
+@pytest.mark.parametrize(
+    ("name", "track"),
+    [("RoadObstacle21", "obstacle"), ("LostAndFound", "obstacle"), ("FS_LostFound_full", "anomaly"), ("x", "anomaly")],
+)
+def test_a_repacked_copy_has_its_benchmarks_component_sizes(name, track, anomalies, tmp_path):
+    assert load_benchmark(shutil.copytree(anomalies, tmp_path / name)).track == track
+
+
+def test_fishyscapes_as_the_smiyc_code_keeps_it(rba, model_folder, tmp_path):
+    save(tmp_path / f"dataset_LostAndFound/leftImg8bit/test/04_Weg_8/{SCENE}_leftImg8bit.png", IMAGE)
+    save(tmp_path / f"dataset_FishyLAF/labels/val/{SCENE}_fishy-labels.png", STANDARD)
+    frames = load_benchmark(tmp_path / "dataset_FishyLAF")
+    assert (frames.layout, frames.track) == ("Fishyscapes Lost & Found", "anomaly")
+    np.testing.assert_array_equal(frames[0][1], STANDARD)
+    log = rba("evaluate", tmp_path / "dataset_FishyLAF", "--model", model_folder, "--submission", tmp_path / "out")[2]
+    assert "reads those of Lost and Found" in log and not (tmp_path / "out").exists()
+
+
+def write_lost_and_found(root, names):
+    image, labels = (save(root / "one.png", each).read_bytes() for each in (IMAGE, mask(1, 37, 0)))
+    (root / "one.png").unlink()
+    for folder, ending, content in (("leftImg8bit", "", image), ("gtCoarse", "_labelIds", labels)):
+        for name in names:
+            (scene := root / folder / "test" / name[:-14]).mkdir(parents=True, exist_ok=True)
+            (scene / f"{name}_{folder}{ending}.png").write_bytes(content)
+
+
+def test_lost_and_found_without_known_classes(tmp_path):
+    sequences = {"02_Hanns_Klemm_Str_44_000001": 500, "04_Weg_8_000000": 560, "15_Rechbergstr_Deckenpfronn_000000": 143}
+    names = [f"{sequence}_{number:06}" for sequence, count in sequences.items() for number in range(count)]
+    write_lost_and_found(tmp_path, names[1:])
+    with pytest.raises(RbaError, match=r"1,203.*has 1,202"):
+        load_benchmark(tmp_path, split="testNoKnown")
+    write_lost_and_found(tmp_path, names[:1])
+    frames = load_benchmark(tmp_path, split="testNoKnown")
+    kept = {Path(frame.name).name for frame in frames.frames}
+    assert (len(frames), frames.layout) == (1043, "Lost and Found (testNoKnown)")
+    assert [names[place] in kept for place in (16, 17, 18, 793, 1059, 1060)] == [True, False, True, False, True, False]
+
+
+def test_lost_and_found_names_its_split_and_is_submitted_flat(rba, model_folder, tmp_path):
+    write_lost_and_found(tmp_path / "set", [SCENE])
+    command = "evaluate", tmp_path / "set", "--model", model_folder
+    _, output, log = rba(*command, "--json", "--bootstrap", 0)
+    assert json.loads(output)["rba"]["run"]["data"]["split"] == "test" and "--split testNoKnown" in log
+    rba(*command, "--submission", tmp_path)
+    assert list(tmp_path.rglob("*.hdf5")) == [tmp_path / f"anomaly_p/RbA/LostAndFound-test/{SCENE}.hdf5"]
+
+
+def test_the_path_of_an_archive_stands_for_its_set(tmp_path):
+    def archive(name, member, content):
+        (tmp_path / name).write_bytes(zipped({member: save(tmp_path / "files/a.png", content).read_bytes()}))
+        return tmp_path / name
+
+    coarse = archive("gtCoarse.zip", f"gtCoarse/test/04_Weg_8/{SCENE}_gtCoarse_labelIds.png", mask(1, 37, 0))
+    with pytest.raises(RbaError, match=r"Put leftImg8bit\.zip beside it"):
+        load_benchmark(coarse)
+    photos = archive("leftImg8bit.zip", f"leftImg8bit\\test\\04_Weg_8\\{SCENE}_leftImg8bit.png", IMAGE)
+    shutil.rmtree(tmp_path / "files")
+    for source in (coarse, photos, tmp_path):
+        np.testing.assert_array_equal(load_benchmark(source)[0][1], STANDARD)
+    fishy = archive("fishyscapes_lostandfound.zip", f"0000_{SCENE}_labels.png", mask(1, 0))
+    np.testing.assert_array_equal(load_benchmark(fishy)[0][1], mask(1, 0))
+    with pytest.raises(RbaError, match="Pass one of those"):
+        load_benchmark(photos)
+
+
+def test_a_download_says_its_size_and_where_else_to_look(monkeypatch, caplog):
+    with FileServer() as server, caplog.at_level("INFO", "rba"):
+        moved = [each._replace(url=f"{server.url}/{each.name}") for each in PUBLIC_SETS["lost-and-found"]]
+        monkeypatch.setitem(PUBLIC_SETS, "lost-and-found", moved)
+        with pytest.raises(RbaError, match=r"404.*pass its path.*also offered at https://huggingface\.co"):
+            load_benchmark("lost-and-found")
+    assert "leftImg8bit.zip (5.8 GB)" in caplog.text

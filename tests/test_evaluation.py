@@ -35,6 +35,20 @@ def test_scorers_can_be_listed_or_repeated(rba, anomalies, model_folder):
     assert list(json.loads(output)) == ["rba", "eam", "energy"]
 
 
+def test_a_typo_beside_all_is_an_error(rba, anomalies, model_folder):
+    status, output, log = rba("evaluate", anomalies, "--model", model_folder, "--scorer", "all,enrgy")
+    assert (status, output) == (1, "") and "Unknown scorer 'enrgy'" in log
+
+
+@pytest.mark.parametrize("family", ["oneformer", "eomt"])
+def test_all_leaves_out_what_a_model_cannot_run(family, rba, anomalies, classes, tmp_path):
+    AnomalySegmenter(FAMILIES[family]()).save_pretrained(tmp_path)
+    command = "evaluate", anomalies, "--model", tmp_path, "--fit-data", classes, "--fit-frames", 1, "--bootstrap", 0
+    _, output, log = rba(*command, "--scorer", "all", "--json")
+    assert {"standardized_max_logit", "mahalanobis"} & json.loads(output).keys() == {"standardized_max_logit"}
+    assert "mahalanobis cannot be fitted" in log and rba(*command, "--scorer", "mahalanobis")[0] == 1
+
+
 def test_fitted_statistics_are_saved_with_the_model(model_folder, classes, tmp_path):
     segmenter = AnomalySegmenter.from_pretrained(model_folder, scorer="mahalanobis")
     fit_scorers(segmenter, classes)

@@ -74,11 +74,16 @@ def test_avif_and_heic(tmp_path, monkeypatch):
     import pillow_heif
 
     pillow_heif.from_pillow(Image.fromarray(PHOTO)).save(tmp_path / "a.heic", quality=95)
-    for path in (save(tmp_path / "a.avif", PHOTO, quality=95), tmp_path / "a.heic"):
+    has_avif = ".avif" in Image.registered_extensions()  # Since Pillow 11.3.
+    for path in [tmp_path / "a.heic", *([save(tmp_path / "a.avif", PHOTO, quality=95)] if has_avif else [])]:
         assert np.abs(load_image(path).astype(int) - PHOTO).mean() < 12
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     with pytest.raises(RbaError, match="'heic' extra"):
         load_image(tmp_path / "a.heic")
+    monkeypatch.delitem(Image.OPEN, "AVIF", raising=False)
+    (tmp_path / "b.avif").write_bytes(b"\0\0\0\x18ftypavif")
+    with pytest.raises(RbaError, match=r"needs Pillow 11\.3"):
+        load_image(tmp_path / "b.avif")
 
 
 @pytest.mark.parametrize(
@@ -120,6 +125,21 @@ def test_urls_and_their_limits(tmp_path, monkeypatch):
     with pytest.raises(RbaError, match="timed out"):
         load_image(f"{silent.url}/a.png")
     silent.server_close()
+
+
+def test_a_url_needs_no_hub_and_gets_no_token(tmp_path, monkeypatch):
+    class Watching(FileServer):
+        def answer(self, request, path):
+            assert "Authorization" not in request.headers
+            return (
+                super().answer(request, path) if path == "/a.png" else request.reply(b"", 302, {"Location": "/a.png"})
+            )
+
+    monkeypatch.setenv("HF_TOKEN", "hf_secret")
+    with Watching({"/a.png": save(tmp_path / "a.png", PHOTO).read_bytes()}) as server:
+        for offline in (False, True):
+            monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", offline)
+            np.testing.assert_array_equal(load_image(f"{server.url}/moved"), PHOTO)
 
 
 def test_stray_files_are_passed_over(tmp_path):

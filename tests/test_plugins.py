@@ -56,6 +56,13 @@ def test_a_plug_in_loads_when_named_and_is_saved_by_name(installed, model_folder
     np.testing.assert_array_equal(result.anomaly, segmenter(photo()).anomaly)
 
 
+def test_all_includes_those_that_run(installed, rba, anomalies, model_folder, monkeypatch):
+    monkeypatch.setitem(SCORERS, "needy", lambda outputs, size: outputs.no_such_tensor)
+    _, table, log = rba("evaluate", anomalies, "--model", model_folder, "--scorer", "all", "--bootstrap", 0)
+    assert {"total", "rba", "broken", "needy"} & set(table.split()) == {"total", "rba"}
+    assert "'broken'" in log and "needy is left out" in log
+
+
 def test_one_that_also_registers_itself(installed):
     assert type(as_objective("silence")).__name__ == "Silence"
 

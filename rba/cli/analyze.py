@@ -3,8 +3,15 @@ from typing import Any
 
 import click
 
-from rba.cli.options import model_options, open_segmenter, overwrite_option
-from rba.cli.output import echo
+from rba.cli.options import (
+    background_option,
+    label_options,
+    model_options,
+    open_segmenter,
+    overwrite_option,
+    take_label_options,
+)
+from rba.cli.output import echo, preview_labels
 from rba.files import refuse_overwrite
 
 
@@ -13,20 +20,28 @@ from rba.files import refuse_overwrite
 @click.option("--out", default="analysis.html", show_default=True, type=Path, help="The page to write.")
 @click.option("--split", help="The split to use.  [default: val]")
 @click.option("--frames", default=50, show_default=True, type=click.IntRange(1), help="Use at most this many.")
+@label_options
+@background_option
 @model_options
 @click.option("--device", help="cpu, cuda or mps.  [default: the best there is]")
 @overwrite_option
-def analyze(data: str, out: Path, split: str | None, frames: int, overwrite: bool, **settings: Any) -> None:
+def analyze(
+    data: str, out: Path, split: str | None, frames: int, preview: Path | None, overwrite: bool, **settings: Any
+) -> None:
     """Check whether a model's queries behave as RbA assumes.
 
-    DATA is a folder of images with masks of the model's known classes.
+    DATA is a folder of images with labels of the model's known classes.
     """
-    refuse_overwrite(out, overwrite)
+    refuse_overwrite(preview or out, overwrite)
+    from rba.data.benchmarks import open_held_out
+    from rba.data.known import for_classes
     from rba.evaluation import analysis
-    from rba.evaluation.closed_set import open_held_out
     from rba.reports.analysis_page import write_analysis_page
 
-    chosen = open_held_out(data, split).spread(frames)
-    found = analysis.analyze(open_segmenter(fast=False, **settings), chosen)
-    write_analysis_page(found, settings["model"], f"{len(chosen)} frames of {data}", out)
+    chosen = open_held_out(data, split, take_label_options(settings), cache_dir=settings["cache_dir"], most=frames)
+    segmenter = open_segmenter(fast=False, **settings)
+    chosen = for_classes(chosen, segmenter.class_names)
+    if preview is not None:
+        return preview_labels(chosen, preview)
+    write_analysis_page(analysis.analyze(segmenter, chosen), settings["model"], f"{len(chosen)} frames of {data}", out)
     echo(f"Wrote {out}")

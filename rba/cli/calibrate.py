@@ -10,9 +10,11 @@ from rba.cli.options import (
     overwrite_option,
     running_options,
     scorer_option,
+    take_label_options,
 )
-from rba.cli.output import echo
+from rba.cli.output import echo, preview_labels
 from rba.errors import RbaError
+from rba.files import refuse_overwrite
 
 
 @click.command()
@@ -39,13 +41,29 @@ def calibrate(
     """
     from tqdm import tqdm
 
-    from rba.data.benchmarks import load_benchmark
+    from rba.data.benchmarks import open_held_out
+    from rba.data.frames import FrameSet
+    from rba.data.reading.anomalies import for_anomalies
     from rba.evaluation.calibration import threshold_for_best_f1, threshold_for_false_alarms
     from rba.models.storage.saving import own_folder, refuse_to_replace_model, update_settings
     from rba.scanning.folder import is_output
     from rba.scanning.inputs import collect_sources
 
-    reading = {name: settings.pop(name) for name in ("split", "anomaly_values", "void_values")}
+    split, anomalous, void, preview = map(settings.pop, ("split", "anomaly_values", "void_values", "preview"))
+    reading = take_label_options(settings)
+
+    def labelled() -> FrameSet:
+        try:
+            found = open_held_out(data, split, reading, "anomalies", settings["cache_dir"])
+        except RbaError as error:
+            raise RbaError(f"{error} For ordinary images without labels, pass --false-alarm-rate.") from error
+        return for_anomalies(found, anomalous, void)
+
+    if preview is not None:
+        if false_alarm_rate is not None:
+            raise RbaError("--preview draws labels, and --false-alarm-rate uses none. Pass one or the other.")
+        refuse_overwrite(preview, overwrite)
+        return preview_labels(labelled(), preview)
     segmenter = open_segmenter(**settings)
     if out is not None:
         refuse_to_replace_model(out, overwrite)
@@ -54,10 +72,7 @@ def calibrate(
     elif segmenter.threshold is not None and not overwrite:
         raise RbaError(f"The model already has the threshold {segmenter.threshold:.4f}. Pass --overwrite or --out DIR.")
     if false_alarm_rate is None:
-        try:
-            frames = load_benchmark(data, cache_dir=settings["cache_dir"], **reading)
-        except RbaError as error:
-            raise RbaError(f"{error} For ordinary images without labels, pass --false-alarm-rate.") from error
+        frames = labelled()
         segmenter.threshold, f1 = threshold_for_best_f1(segmenter, frames)
         reason = f"the best pixel F1, {100 * f1:.2f}%, on {len(frames)} frames"
     else:

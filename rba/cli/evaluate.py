@@ -1,21 +1,32 @@
 import json
 import logging
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rba.cli.options import (
+    background_option,
     dataset_options,
     given,
     model_options,
     open_segmenter,
     overwrite_option,
     running_options,
+    take_label_options,
 )
-from rba.cli.output import echo, echo_table
+from rba.cli.output import echo, echo_table, preview_labels
 from rba.errors import RbaError
 from rba.files import refuse_overwrite
+from rba.json_object import JsonObject
+
+if TYPE_CHECKING:
+    from rba.data.frames import FrameSet
+    from rba.inference.segmenter import AnomalySegmenter
+
+Opener = Callable[[], "AnomalySegmenter"]
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +38,7 @@ logger = logging.getLogger(__name__)
 @running_options
 @click.option("--maps", type=Path, help="Evaluate this folder of maps instead of a model.")
 @dataset_options
+@background_option
 @click.option(
     "--ordinary", multiple=True, help="Images or videos with nothing strange: pool them, count false objects."
 )
@@ -44,25 +56,34 @@ logger = logging.getLogger(__name__)
 def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, **options: Any) -> None:
     """Measure a model, or a folder of maps, on a dataset.
 
-    DATASET is a folder, or road-anomaly, smiyc-anomaly, smiyc-obstacle, fishyscapes-lost-and-found or
-    lost-and-found. A dataset of known classes, such as CamVid, gives mIoU.
+    DATASET is a folder, a zip archive, or road-anomaly, smiyc-anomaly, smiyc-obstacle,
+    fishyscapes-lost-and-found or lost-and-found. A dataset of known classes, such as CamVid, gives mIoU.
     """
-    if html is not None:
-        refuse_overwrite(html, options["overwrite"])
+    for path in filter(None, (html, options["preview"])):
+        refuse_overwrite(path, options["overwrite"])
     if options["maps"] and (extra := given(options).keys() & {*MODEL_SETTINGS, "scorer", "fit_data"} - {"cache_dir"}):
         raise RbaError(f"--maps needs no --{min(extra).replace('_', '-')}. Pass one or the other.")
     if options["submission"] and options["ordinary"]:
         raise RbaError("A submission measures nothing, so it takes no --ordinary. Pass one or the other.")
-    from rba.evaluation.closed_set import has_named_classes
+    from rba.data.known import for_classes
 
-    if closed_set or (options["anomaly_values"] is None and has_named_classes(dataset, options["split"])):
+    model = cache(partial(open_segmenter, **{name: options[name] for name in MODEL_SETTINGS}))
+    frames = _open_dataset(dataset, closed_set, model, options)
+    if not frames.holds_anomalies:
         if html or options["maps"] or options["submission"] or options["ordinary"]:
             raise RbaError(
-                f"{dataset} holds known classes. --html, --maps, --ordinary and --submission need an anomaly dataset."
+                f"{dataset} holds known classes. --html, --maps, --ordinary and --submission need an anomaly dataset. "
+                "If some classes are anomalies, name them with --anomaly-values."
             )
-        _closed_set(dataset, as_json, options)
+        if options["void_values"] is not None:
+            logger.warning("--void-values applies to anomaly labels alone. Call a class void in the class list.")
+        frames = for_classes(frames, model().class_names)
+    if options["preview"]:
+        preview_labels(frames, options["preview"])
+    elif frames.holds_anomalies:
+        _anomalies(frames, model, as_json, html, options)
     else:
-        _anomalies(dataset, as_json, html, options)
+        _closed_set(frames, model(), as_json, options["split"])
 
 
 MODEL_SETTINGS = (
@@ -80,19 +101,33 @@ MODEL_SETTINGS = (
 )
 
 
-def _open(options: dict[str, Any]) -> Any:
-    return open_segmenter(**{name: options[name] for name in MODEL_SETTINGS})
+def _open_dataset(dataset: str, closed_set: bool, model: Opener, options: JsonObject) -> "FrameSet":
+    from rba.data.benchmarks import open_held_out, open_to_measure
+    from rba.data.naming.standard import CITYSCAPES_CLASSES
+    from rba.data.reading.anomalies import for_anomalies
+
+    reading, split, cache_dir = take_label_options(options), options["split"], options["cache_dir"]
+    if closed_set:
+        return open_held_out(dataset, split, reading, "classes", cache_dir)
+    if options["anomaly_values"] is not None:
+        frames = open_held_out(dataset, split, reading, "anomalies", cache_dir)
+        return for_anomalies(frames, options["anomaly_values"], options["void_values"])
+
+    def known_classes() -> Sequence[str]:
+        return CITYSCAPES_CLASSES if options["maps"] else model().class_names
+
+    return open_to_measure(
+        dataset, known_classes, split, reading, void_values=options["void_values"], cache_dir=cache_dir
+    )
 
 
-def _closed_set(dataset: str, as_json: bool, options: dict[str, Any]) -> None:
-    from rba.evaluation.closed_set import evaluate_classes, open_held_out
+def _closed_set(frames: "FrameSet", segmenter: "AnomalySegmenter", as_json: bool, split: str | None) -> None:
+    from rba.evaluation.closed_set import evaluate_classes
     from rba.inference.processes import Processes
     from rba.reports.tables import percent
 
-    frames = open_held_out(dataset, options["split"])
-    logger.info("Found %s.", frames.describe())
-    result = evaluate_classes(frames, _open(options))
-    result["run"]["data"]["split"] = options["split"] or "val"
+    result = evaluate_classes(frames, segmenter)
+    result["run"]["data"]["split"] = split or frames.split or "val"
     if not Processes.current().is_first:
         return
     if as_json:
@@ -102,37 +137,31 @@ def _closed_set(dataset: str, as_json: bool, options: dict[str, Any]) -> None:
         echo_table([["class", "IoU"], *rows, ["mIoU", percent(result["miou"])]])
 
 
-def _model_and_scorers(options: dict[str, Any]) -> tuple[Any, list[str]]:
-    from rba.evaluation.fitting import fit_scorers
+def _model_and_scorers(model: Opener, options: JsonObject) -> tuple["AnomalySegmenter", list[str]]:
+    from rba.data.known import for_classes, open_known
+    from rba.data.reading.options import second_dataset
+    from rba.evaluation.fitting import fit_on, needing_statistics
+    from rba.evaluation.scorer_lists import listed_scorers, runnable_scorers
     from rba.evaluation.statistics import load_statistics, save_statistics
     from rba.inference.processes import Processes
-    from rba.scoring import SCORERS, as_scorer
-    from rba.scoring.fitted import FittedScorer
 
-    listed = [name.strip() for name in ",".join(options["scorer"]).split(",") if name.strip()]
-    everything = "all" in listed
-    names = ["rba", *sorted(SCORERS.keys() - {"rba"})] if everything else listed
-    scorers = {name: as_scorer(name) for name in names}
-    statistics = options["statistics"]
+    (names, everything), statistics = listed_scorers(options["scorer"]), options["statistics"]
     if statistics and options["fit_data"]:
         refuse_overwrite(statistics, options["overwrite"])
-    segmenter = _open(options)
+    segmenter = model()
     if options["fit_data"]:
-        fit_scorers(segmenter, options["fit_data"], names, frames=options["fit_frames"])
+        fitted = needing_statistics(names)
+        with second_dataset("--fit-data"):
+            known = for_classes(open_known(options["fit_data"], most=options["fit_frames"]), segmenter.class_names)
+        fit_on(segmenter, known, fitted, lenient=everything)
         if statistics and Processes.current().is_first:
             save_statistics(segmenter, statistics)
     elif statistics:
         load_statistics(segmenter, statistics)
-    if everything:
-        learners = {name for name, each in scorers.items() if isinstance(each, FittedScorer)} | {"dense_hybrid"}
-        if unready := sorted(learners - segmenter.bundle.scorer_states.keys()):
-            logger.info("Left out, for lack of --fit-data or of a trained head: %s.", ", ".join(unready))
-        names = [name for name in names if name not in unready]
-    return segmenter, names
+    return segmenter, runnable_scorers(names, segmenter) if everything else names
 
 
-def _anomalies(dataset: str, as_json: bool, html: Path | None, options: dict[str, Any]) -> None:
-    from rba.data.benchmarks import load_benchmark
+def _anomalies(frames: "FrameSet", model: Opener, as_json: bool, html: Path | None, options: JsonObject) -> None:
     from rba.evaluation import run
     from rba.evaluation.sources import ModelMaps, StoredMaps
     from rba.evaluation.submission import all_frames, write_submission
@@ -140,16 +169,16 @@ def _anomalies(dataset: str, as_json: bool, html: Path | None, options: dict[str
     from rba.reports.evaluation_page import write_evaluation_page
     from rba.reports.tables import figure_rows, interval_rows, ordinary_rows
 
-    frames = load_benchmark(dataset, **{k: options[k] for k in ("split", "anomaly_values", "void_values", "cache_dir")})
-    logger.info("Found %s.", frames.describe())
-    maps, track, is_first = options["maps"], options["track"] or frames.track, Processes.current().is_first
-    segmenter, scorers = (None, []) if maps else _model_and_scorers(options)
+    maps, track, is_first = options["maps"], options["track"], Processes.current().is_first
+    segmenter, scorers = (None, []) if maps else _model_and_scorers(model, options)
     if options["submission"]:
         source = ModelMaps(segmenter, scorers, frames.input_size) if segmenter else StoredMaps(maps, all_frames(frames))
         folder = write_submission(frames, source, options["submission"], options["method"], track, options["overwrite"])
         if is_first:
             echo(f"Wrote {len(all_frames(frames))} maps to {folder}")
         return
+    if frames.layout == "Lost and Found (test)":
+        logger.info("These figures are for the whole split test. SMIYC's are for --split testNoKnown.")
     evaluation = run.evaluate(
         frames,
         segmenter,

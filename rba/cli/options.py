@@ -1,14 +1,17 @@
 """Options that several commands share."""
 
+import re
 import types
 import typing
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
+from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES, LabelOptions
 from rba.shipped import DEFAULT_MODEL
 
 if TYPE_CHECKING:
@@ -33,20 +36,31 @@ def _numbers(context: click.Context, parameter: click.Parameter, text: str) -> t
         raise click.BadParameter("Give numbers with commas between them, such as 0.75,1,1.25.") from error
 
 
-def _values(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int] | None:
+def _values(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int | str] | None:
     if text is None:
         return None
-    try:
-        spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",") if part.strip()]
-    except ValueError as error:
-        raise click.BadParameter("Give whole numbers or ranges, such as 1,3 or 2-200.") from error
-    return [value for span in spans for value in range(span[0], span[-1] + 1)]
+    values: list[int | str] = []
+    for part in filter(None, map(str.strip, text.split(","))):
+        if span := re.fullmatch(r"(-?\d+)(?: *- *(\d+))?", part):
+            values += range(int(span[1]), int(span[2] or span[1]) + 1)
+        else:
+            values.append(part)
+    return values
 
 
+label_options = options(
+    click.option("--layout", help=HELP["layout"]),
+    click.option("--classes", help=HELP["classes"]),
+    click.option("--palette", type=click.Choice(PALETTE_CHOICES), help=HELP["palette"]),
+    click.option("--label-orientation", type=click.Choice(ORIENTATION_CHOICES), help=HELP["label_orientation"]),
+    click.option("--preview", type=Path, help="Draw the labels over some photos in this picture, and stop."),
+)
+background_option = click.option("--background", help=HELP["background"])
 dataset_options = options(
-    click.option("--split", help="The split to use, where the set has any."),
-    click.option("--anomaly-values", callback=_values, help="Mask values that mean anomaly, such as 2-200."),
-    click.option("--void-values", callback=_values, help="Mask values to ignore.  [default: 255]"),
+    click.option("--split", help="The split to use, where the set has any.  [default: val]"),
+    click.option("--anomaly-values", callback=_values, help="What marks anomalies: 2-200, a class name or #rrggbb."),
+    click.option("--void-values", callback=_values, help="What to ignore, likewise.  [default: 255]"),
+    label_options,
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 model_options = options(
@@ -78,6 +92,11 @@ def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
 
     settings["device"] = settings.get("device") or Processes.current().device
     return AnomalySegmenter.from_pretrained(model, **settings)
+
+
+def take_label_options(values: dict[str, Any]) -> LabelOptions:
+    """Remove the flags about reading labels from a command's `values`."""
+    return LabelOptions.among({each.name: values.pop(each.name, None) for each in fields(LabelOptions)})
 
 
 def settings_options(settings: type) -> Callable[[Command], Command]:

@@ -1,8 +1,13 @@
 """Text for the terminal."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+if TYPE_CHECKING:
+    from rba.data.frames import FrameSet
 
 
 def printable(text: str) -> str:
@@ -16,6 +21,13 @@ def counted(number: int, noun: str) -> str:
 
 def echo(line: object = "") -> None:
     click.echo(printable(str(line)))
+
+
+def preview_labels(frames: "FrameSet", path: Path) -> None:
+    from rba.reports.preview import write_labels_preview
+
+    write_labels_preview(frames, path)
+    echo(f"Wrote {path}")
 
 
 def echo_table(rows: Sequence[Sequence[str]]) -> None:

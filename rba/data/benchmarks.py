@@ -1,75 +1,106 @@
 """Anomaly datasets, with labels read as 0 inlier, 1 anomaly and 255 void."""
 
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from rba.data.frames import FrameSet, frames_from_table, is_table
-from rba.data.labels import ANOMALY, INLIER, VOID, values_in
-from rba.data.layouts import ANOMALY_LAYOUTS, recognise
+from rba.data.frames import DataSource, FrameSet
+from rba.data.layouts.base import Holding
+from rba.data.pairing.splits import role_of
 from rba.data.public import PUBLIC_SETS, fetch_public
+from rba.data.reading.anomalies import for_anomalies
+from rba.data.reading.anomaly_guess import CURE, marks_anomalies
+from rba.data.reading.options import AUTOMATIC, LabelOptions
+from rba.data.reading.steps import open_labelled
 from rba.errors import MissingFileError, RbaError
 from rba.files import PathLike
 
-CURE = "Say which are anomalies with --anomaly-values, and which to ignore with --void-values."
-OBSTACLE_NAMES = re.compile("obst[ai]cle|lost|fishy|^fs_", re.IGNORECASE)
+# Fishyscapes takes Lost and Found's photos, but is measured with the anomaly track's sizes.
+OBSTACLE_NAMES = re.compile("^(?!fs[_-]|.*fishy).*(obst[ai]cle|lost)", re.IGNORECASE)
 
 
 def load_benchmark(
-    source: Any,
+    source: DataSource,
     *,
     split: str | None = None,
-    anomaly_values: Collection[int] | None = None,
-    void_values: Collection[int] | None = None,
+    anomaly_values: Collection[int | str] | None = None,
+    void_values: Collection[int | str] | None = None,
     cache_dir: PathLike | None = None,
+    layout: str | None = None,
+    classes: PathLike | None = None,
+    palette: str = "auto",
+    label_orientation: str = "auto",
 ) -> FrameSet:
     """Open an anomaly dataset.
 
     Args:
-        source: A folder in any known layout, a public set's name, or a `datasets.Dataset`.
-        split: The split, where the set has any.
-        anomaly_values: The mask values that mean anomaly, where the layout does not settle it.
-        void_values: The mask values to ignore; by default 255. All others are then inliers.
+        source: A folder or zip archive in any known layout, a COCO file, a public set's name, or a `datasets.Dataset`.
+        split: The split, where the set has any. The default is `val`.
+        anomaly_values: The mask values, class names or `#rrggbb` colours that mean anomaly, where neither
+            the layout nor the names settle it.
+        void_values: Those to ignore; by default 255. All others are then inliers.
         cache_dir: Where public sets are kept.
+        layout: The layout to read, where a folder fits several.
+        classes: A class list to use in place of any that lies with the data.
+        palette: `"index"` or `"colour"`, where palette masks could be read by either.
+        label_orientation: `"upright"` or `"stored"`: how labels lie on photos with an EXIF rotation.
 
     Returns:
         A sequence of (image, labels) pairs. Its `to_dataset()` gives a `datasets.Dataset`.
     """
-    frames = _open(source, split, cache_dir)
-    if anomaly_values is None and void_values is None and frames.meanings:
-        return replace(frames, cure=CURE)
-    present = set().union(*(values_in(frame.stored_mask()) for frame in frames.frames))
-    void = {VOID} - set(anomaly_values or ()) if void_values is None else set(void_values)
-    if anomaly_values is not None:
-        anomalous = set(anomaly_values)
-    elif frames.meanings:
-        anomalous = {value for value, meaning in frames.meanings.items() if meaning == ANOMALY} - void
-    else:
-        anomalous = present - void - {0}
-        # 0 and 255 alone could be a black and white mask; 1 beside 2 could be road and obstacle.
-        if anomalous not in ({1}, {2}):
-            raise RbaError(f"The masks hold the values {sorted(present)[:10]}, which is ambiguous. {CURE}")
-    if both := anomalous & void:
-        raise RbaError(f"The value {min(both)} cannot be both anomaly and void. {CURE}")
-    meanings = {v: ANOMALY if v in anomalous else VOID if v in void else INLIER for v in sorted(present)}
-    words = {INLIER: "inlier", ANOMALY: "anomaly", VOID: "void"}
-    groups = {word: [str(v) for v in meanings if meanings[v] == label] for label, word in words.items()}
-    reading = ", ".join(f"{'/'.join(values)} {word}" for word, values in groups.items() if values)
-    return replace(frames, meanings=meanings, reading=reading, cure=CURE)
+    options = LabelOptions(layout, os.fspath(classes) if classes else None, None, palette, label_orientation)
+    return for_anomalies(open_held_out(source, split, options, "anomalies", cache_dir), anomaly_values, void_values)
 
 
-def _open(source: Any, split: str | None, cache_dir: PathLike | None) -> FrameSet:
-    if isinstance(source, FrameSet):
-        return source
-    if is_table(source):
-        return frames_from_table(source)
-    folder = Path(source)
-    if not folder.exists():
+def open_held_out(
+    source: DataSource,
+    split: str | None = None,
+    options: LabelOptions = AUTOMATIC,
+    holding: Holding = "classes",
+    cache_dir: PathLike | None = None,
+    most: int | None = None,
+) -> FrameSet:
+    """Data to measure on: the named split; by default `val`, or the whole of a folder that has no splits."""
+    if isinstance(source, str | os.PathLike) and not Path(source).expanduser().exists():
         if source not in PUBLIC_SETS:
             raise MissingFileError(f"There is no dataset {source}. Give a folder, or one of: {', '.join(PUBLIC_SETS)}.")
-        folder = fetch_public(source, cache_dir)
-    frames = recognise(ANOMALY_LAYOUTS, folder, split)
-    is_repacked_obstacles = not frames.meanings and OBSTACLE_NAMES.search(folder.resolve().name)
-    return replace(frames, track="obstacle") if is_repacked_obstacles else frames
+        source = fetch_public(str(source), cache_dir)
+    frames = open_labelled(source, split, options, usual="val", holding=holding, most=most, cache_dir=cache_dir)
+    if holding == "classes" and not isinstance(source, FrameSet):
+        _refuse_training_split(frames, split)
+    is_repacked = isinstance(source, str | os.PathLike) and not frames.is_benchmark
+    if is_repacked and OBSTACLE_NAMES.search(Path(frames.root or "").resolve().name):
+        return replace(frames, track="obstacle")
+    return frames
+
+
+def open_to_measure(
+    source: DataSource,
+    model_classes: Callable[[], Sequence[str]],
+    split: str | None = None,
+    options: LabelOptions = AUTOMATIC,
+    *,
+    void_values: Collection[int | str] | None = None,
+    cache_dir: PathLike | None = None,
+) -> FrameSet:
+    """Data of either kind. Anomalies come back read as such; classes are still to be matched to a model."""
+    frames = open_held_out(source, split, options, "either", cache_dir)
+    if not marks_anomalies(frames, model_classes):
+        _refuse_training_split(frames, split)
+        return frames
+    try:
+        return for_anomalies(frames, None, void_values)
+    except RbaError as error:
+        if frames.is_benchmark or CURE not in str(error):
+            raise
+        raise RbaError(f"{error} If they are classes, name them in classes.txt or pass --closed-set.") from error
+
+
+def _refuse_training_split(frames: FrameSet, split: str | None) -> None:
+    """A model has seen the classes of a training split, so they are measured only on request."""
+    if split is None and role_of(frames.split) == "train":
+        raise RbaError(
+            f"{frames.root} has no split 'val', only {frames.split}. To measure on that, pass --split {frames.split}."
+        )

@@ -1,7 +1,9 @@
 """Which of a model's classes another dataset's class falls under."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
+from itertools import product
 
 SYNONYMS = (
     ("person", "pedestrian", "people", "human"),
@@ -25,18 +27,32 @@ BROADER = {
     "bike lane": "road", "service lane": "road", "manhole": "road",
     "curb": "sidewalk", "curb cut": "sidewalk", "pedestrian area": "sidewalk",
     "utility pole": "pole", "potted plant": "plant", "dining table": "table",
+    "bird": "animal", "ground animal": "animal",
 } | dict.fromkeys(
-    ("bird", "cat", "dog", "horse", "sheep", "cow", "elephant", "bear", "zebra", "giraffe"), "animal"
+    ("cat", "dog", "horse", "sheep", "cow", "elephant", "bear", "zebra", "giraffe"), "ground animal"
 )  # fmt: skip
+_CONCEPTS = {name.replace(" ", ""): group[0] for group in SYNONYMS for name in group}
+_BROADER = {name.replace(" ", ""): broader for name, broader in BROADER.items()}
+BACKGROUND_NAMES = ("background", "bg", "unannotated")
+IGNORED_NAMES = ("void", "ignore", "ignored", "unlabeled", "unlabelled", "no label", "dont care", "don t care")
 
 
-def _plain(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+def plain(name: str) -> str:
+    """A name without its case and punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())) or name.strip()
+
+
+def is_background(name: str) -> bool:
+    return plain(name) in BACKGROUND_NAMES
+
+
+def is_ignored(name: str) -> bool:
+    return not name or plain(name) in IGNORED_NAMES
 
 
 def _concept(name: str) -> str:
-    singular = name.removesuffix("s")
-    return next((group[0] for group in SYNONYMS if name in group or singular in group), name)
+    joined = name.replace(" ", "")
+    return _CONCEPTS.get(joined) or _CONCEPTS.get(joined.removesuffix("s"), name)
 
 
 def are_placeholders(names: Sequence[str]) -> bool:
@@ -44,15 +60,21 @@ def are_placeholders(names: Sequence[str]) -> bool:
     return all(re.fullmatch(r"LABEL_\d+", name) for name in names)
 
 
+def _spellings(name: str) -> list[str]:
+    """ADE20K lists alternatives in one name: "car, automobile"."""
+    return [plain(part) for part in [name, *re.split("[,;]", name)] if part.strip()]
+
+
 def find_class(name: str, class_names: Sequence[str]) -> int | None:
     """The index of the class that covers `name`: the same name, a synonym or a broader class."""
-    # ADE20K lists alternatives in one name: "car, automobile".
-    known = [(index, _plain(part)) for index, names in enumerate(class_names) for part in [names, *names.split(",")]]
-    wanted: str | None = _plain(name)
+    if name in class_names:
+        return class_names.index(name)
+    known = [(index, spelling) for index, names in enumerate(class_names) for spelling in _spellings(names)]
+    wanted = _spellings(name)
     while wanted:
-        for same in (lambda text: text, _concept, lambda text: text.removesuffix("s")):
-            for index, candidate in known:
-                if same(candidate) == same(wanted):
+        for same in (str, _concept, lambda text: text.replace(" ", "").removesuffix("s")):
+            for spelling, (index, candidate) in product(wanted, known):
+                if same(candidate) == same(spelling):
                     return index
-        wanted = BROADER.get(_concept(wanted))
+        wanted = [_BROADER[key] for each in wanted if (key := _concept(each).replace(" ", "")) in _BROADER]
     return None

@@ -1,10 +1,8 @@
-"""Finding files in folders, and pairing images with masks by name."""
+"""Finding files in folders."""
 
 import os
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-
-from rba.errors import RbaError
 
 IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".avif", ".heic", ".heif", ".gif"}
@@ -41,20 +39,44 @@ def find_files(
     return sorted(found)
 
 
+def children(folder: Path) -> list[Path]:
+    """The sorted folders directly in `folder`, without hidden and stray ones."""
+    try:
+        with os.scandir(folder) as entries:
+            names = [entry.name for entry in entries if entry.is_dir()]
+    except OSError:
+        return []
+    return [folder / name for name in sorted(names) if not name.startswith(".") and name not in STRAY_FOLDERS]
+
+
+def files_in(folder: Path, suffixes: Collection[str] = IMAGE_SUFFIXES) -> list[Path]:
+    """`find_files` without the folders below."""
+    return find_files(folder, suffixes, lambda inner: True)
+
+
+def holds_files(folder: Path, suffixes: Collection[str] = IMAGE_SUFFIXES) -> bool:
+    """Whether `find_files` would find any, without listing them all."""
+    names = (name for _, _, names in os.walk(folder) for name in names if not name.startswith("."))
+    return any(Path(name).suffix.lower() in suffixes for name in names) or bool(find_files(folder, suffixes))
+
+
 def first_folder(root: Path, *candidates: str) -> Path | None:
-    return next((root / name for name in candidates if (root / name).is_dir()), None)
+    """The first of these relative paths that is a folder, in any case of letters."""
+    for candidate in candidates:
+        folder: Path | None = root
+        for part in Path(candidate).parts:
+            if folder is not None and (folder / part).is_dir():
+                folder = folder / part
+            elif folder is not None:
+                folder = next((each for each in children(folder) if each.name.lower() == part.lower()), None)
+        if folder is not None and folder.is_dir():
+            return folder
+    return None
 
 
-def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict[str, Path]:
-    index: dict[str, Path] = {}
-    for path in files:
-        name = name_of(path)
-        if index.setdefault(name, path) != path:
-            raise RbaError(f"{index[name]} and {path} both stand for the frame {name!r}. Remove one.")
-    return index
-
-
-def index_folder(folder: Path, ending: str = "", suffixes: Collection[str] = IMAGE_SUFFIXES) -> dict[str, Path]:
-    """The files whose stem ends in `ending`, by their relative path without it."""
-    files = [path for path in find_files(folder, suffixes) if path.stem.endswith(ending)]
-    return index_by_name(files, lambda path: path.relative_to(folder).with_suffix("").as_posix().removesuffix(ending))
+def listed(items: Iterable[object], most: int = 50) -> str:
+    """For a message: "a, b and c", or "a, b and 7 more"."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -1,40 +1,32 @@
 """A labelled set of frames, wherever it is stored."""
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
-from rba.data.images import load_image
-from rba.data.labels import read_mask, translate
+from rba.data.decoding.census import Census
+from rba.data.decoding.drawings import Drawing
+from rba.data.decoding.frame import Frame
+from rba.data.decoding.values import Decoding
+from rba.data.labels import spell_all
+from rba.data.naming.legend import Legend
+from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.errors import RbaError, import_extra
-from rba.files import digest
+from rba.files import PathLike, digest
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+__all__ = ["DataSource", "Frame", "FrameSet", "file_signature", "frames_from_table", "is_table"]
 
 IMAGE_COLUMNS = ("image", "pixel_values", "img")
 MASK_COLUMNS = ("label", "labels", "mask", "annotation", "segmentation", "semantic_segmentation")
-
-
-@dataclass(frozen=True)
-class Frame:
-    """An image and its mask, each a path or a function that fetches it. Test frames have no mask."""
-
-    name: str
-    image: Path | Callable[[], Any]
-    mask: Path | Callable[[], Any] | None
-
-    @property
-    def origin(self) -> str:
-        """What to call the frame in an error."""
-        return str(self.mask) if isinstance(self.mask, Path) else self.name
-
-    def read_image(self) -> np.ndarray:
-        return load_image(self.image() if callable(self.image) else self.image)
-
-    def stored_mask(self) -> np.ndarray:
-        return read_mask(self.mask() if callable(self.mask) else self.mask, self.origin)
+ANOMALY_LABELS = ("inlier", "anomaly")
 
 
 @dataclass(frozen=True)
@@ -50,6 +42,13 @@ class FrameSet:
         unlabelled: Frames without a mask, such as a benchmark's test frames.
         track: The SMIYC track whose component sizes suit the set.
         input_size: (H, W) that the authors' protocol resizes frames to, if any.
+        submitted_as: The folder that SegmentMeIfYouCan reads the set's maps from, if not its track's.
+        legend: The name of each value.
+        census: What all the masks hold, once they have been read.
+        decoding: How their pixels become values.
+        is_named: Whether the labels carry their own names, so that no class list applies to their values.
+        is_benchmark: Whether the layout itself says which values are anomalies.
+        label_names: What each label stands for, once `meanings` gives a model's classes or anomalies.
     """
 
     layout: str
@@ -63,6 +62,15 @@ class FrameSet:
     cure: str = "Check that the masks belong to this dataset."
     revision: str = ""
     root: str | None = None
+    split: str = ""
+    submitted_as: str = ""
+    legend: Legend = field(default_factory=Legend)
+    census: Census | None = None
+    decoding: Decoding = field(default_factory=Decoding)
+    options: LabelOptions = AUTOMATIC
+    is_named: bool = False
+    is_benchmark: bool = False
+    label_names: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -75,15 +83,31 @@ class FrameSet:
         frame = self.frames[index]
         image, labels = frame.read_image(), self.labels(index)
         if image.shape[:2] != labels.shape:
-            raise RbaError(
-                f"The mask of {frame.origin} is {labels.shape[1]}×{labels.shape[0]}, but its image is "
-                f"{image.shape[1]}×{image.shape[0]}. Resize one to match the other."
-            )
+            raise frame.size_error(labels.shape, image.shape, "Resize one to match the other.")
         return image, labels
 
     def labels(self, index: int) -> np.ndarray:
         frame = self.frames[index]
-        return translate(frame.stored_mask(), self.meanings, frame.origin, self.cure)
+        mask = frame.read_mask(self.options.label_orientation)
+        values = [self.decoding.value(swatch) for swatch in mask.raster.swatches]
+        if unknown := set(values) - self.meanings.keys():
+            raise RbaError(f"The mask of {frame.origin} holds the unexpected values {spell_all(unknown)}. {self.cure}")
+        return mask.paint(np.array([self.meanings[value] for value in values], np.uint8))
+
+    @property
+    def holds_anomalies(self) -> bool:
+        """Whether the labels have been read as 0 inlier, 1 anomaly and 255 void."""
+        return self.label_names == ANOMALY_LABELS
+
+    def counts(self) -> Counter[int]:
+        """The pixels of each value in all masks."""
+        return self.census.counts(self.decoding) if self.census else Counter()
+
+    def check_values(self) -> None:
+        """Stop at values that have no meaning."""
+        if self.census and (unknown := self.counts().keys() - self.meanings.keys()):
+            origin = self.census.mask_with(min(unknown), self.decoding)
+            raise RbaError(f"Masks such as {origin} hold the unexpected values {spell_all(unknown)}. {self.cure}")
 
     def spread(self, count: int) -> "FrameSet":
         """At most `count` frames, evenly spaced."""
@@ -93,14 +117,24 @@ class FrameSet:
     def describe(self) -> str:
         reading = self.reading or "class ids"
         others = f" and {len(self.unlabelled)} without labels" if self.unlabelled else ""
-        return f"{len(self)} labelled frames{others} in the {self.layout} layout; labels read as {reading}"
+        shows_split = self.split and f"({self.split})" not in self.layout
+        where = f"{self.layout} layout" + (f", split {self.split}" if shows_split else "")
+        return f"{len(self)} labelled frames{others} in the {where}; labels read as {reading}"
 
     def fingerprint(self) -> str:
         """Changes when a file or the reading of the labels does."""
         files = [file_signature(part) for frame in self.frames for part in (frame.image, frame.mask)]
-        return digest(files, sorted(self.meanings.items()), self.revision)
+        return digest(files, sorted(self.meanings.items()), self.revision, *self._departures())
 
-    def to_dataset(self) -> Any:
+    def _departures(self) -> list[object]:
+        """Where decoding gives other than each pixel's plain number or grey. Most sets have none."""
+        if self.census is None:
+            return []
+        values = {swatch: self.decoding.value(swatch) for swatch in self.census.pixels}
+        changed = sorted(str((swatch, value)) for swatch, value in values.items() if value != Decoding().value(swatch))
+        return [changed, self.options.label_orientation] if changed or self.census.any_turned else []
+
+    def to_dataset(self) -> "Dataset":
         """A `datasets.Dataset` with the columns `name`, `image` and `label`, the labels as read here."""
         datasets = import_extra("datasets", "datasets", "Making a datasets.Dataset")
         picture = datasets.Image()
@@ -115,35 +149,31 @@ class FrameSet:
         return datasets.Dataset.from_dict(columns, features=features)
 
 
-def file_signature(source: object) -> int | None:
+DataSource: TypeAlias = "PathLike | FrameSet | Dataset"
+
+
+def file_signature(source: object) -> int | str | None:
     """By content, so that a run resumes on a copy of its data."""
+    if isinstance(source, Drawing):
+        return source.signature
     return zlib.crc32(source.read_bytes()) if isinstance(source, Path) else None
-
-
-def pair_by_name(images: Mapping[str, Path], masks: Mapping[str, Path], *, spare_images: bool = False) -> list[Frame]:
-    """One frame for each name. Unless `spare_images`, every image needs a mask."""
-    if lonely := sorted(masks.keys() - images.keys()):
-        raise RbaError(f"The mask {masks[lonely[0]]} has no image of the same name. Add it or remove the mask.")
-    if not spare_images and (lonely := sorted(images.keys() - masks.keys())):
-        raise RbaError(f"The image {images[lonely[0]]} has no mask of the same name. Add it or remove the image.")
-    return [Frame(name, images[name], masks[name]) for name in sorted(masks)]
 
 
 @dataclass(frozen=True)
 class _Cell:
-    column: Any
+    column: Sequence[object]
     row: int
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         value = self.column[self.row]
         return np.asarray(value) if isinstance(value, list) else value
 
 
-def is_table(source: object) -> bool:
+def is_table(source: object) -> TypeGuard["Dataset"]:
     return hasattr(source, "column_names")
 
 
-def frames_from_table(table: Any) -> FrameSet:
+def frames_from_table(table: "Dataset") -> FrameSet:
     """The rows of a `datasets.Dataset`. What the mask values mean is left open."""
     if isinstance(table, Mapping):
         raise RbaError(f"This dataset has the splits {list(table)}. Pass one of them.")

@@ -1,13 +1,13 @@
 """Any picture that a user may hold, as H×W×3 `uint8` RGB."""
 
 import os
-from typing import Any
+from typing import cast
 
 import numpy as np
 from PIL import Image, ImageOps
 from PIL.TiffImagePlugin import BITSPERSAMPLE, PHOTOMETRIC_INTERPRETATION
 
-from rba.arrays import to_numpy
+from rba.arrays import Array, to_numpy
 from rba.data.decoding.depth import to_uint8
 from rba.data.decoding.image_files import ORIENTATION_TAG, Picture, check_size, read_picture
 from rba.errors import RbaError
@@ -17,7 +17,7 @@ WHITE_IS_ZERO = 0
 UNNAMED = "The image"
 
 
-def load_image(source: Any) -> np.ndarray:
+def load_image(source: object) -> np.ndarray:
     """A path, URL, PIL image, array or tensor as upright H×W×3 `uint8` RGB."""
     if isinstance(source, str | os.PathLike):
         return _from_picture(read_picture(source), str(source))
@@ -26,7 +26,7 @@ def load_image(source: Any) -> np.ndarray:
         return _from_picture(Picture(source), UNNAMED)
     if not hasattr(source, "shape"):
         raise RbaError(f"An image is a path, URL, PIL image, array or tensor, not a {type(source).__name__}.")
-    return _from_array(to_numpy(source))
+    return _from_array(to_numpy(cast("Array", source)))
 
 
 def open_image(source: str | os.PathLike[str]) -> Image.Image:
@@ -35,6 +35,9 @@ def open_image(source: str | os.PathLike[str]) -> Image.Image:
 
 
 def upright(image: Image.Image) -> Image.Image:
+    if image.format == "TIFF":  # Pillow turns it while loading, and version 10.0 then keeps the tag.
+        image.load()
+        return image
     return image if image.getexif().get(ORIENTATION_TAG, 1) == 1 else ImageOps.exif_transpose(image)
 
 

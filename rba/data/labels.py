@@ -1,53 +1,30 @@
-"""Label values, and reading them from mask files."""
+"""The values that decoding gives, beside those of a finished label map."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
-from PIL import Image
+from rba.label_values import ANOMALY, INLIER, ORDINARY, OUTLIER, VOID
 
-from rba.arrays import to_numpy
-from rba.data.images import open_image
-from rba.errors import RbaError
-from rba.metrics.inputs import ANOMALY, INLIER, VOID
+__all__ = ["ANOMALY", "INLIER", "ORDINARY", "OUTLIER", "UNANNOTATED", "VOID"]
 
-__all__ = ["ANOMALY", "INLIER", "ORDINARY", "OUTLIER", "VOID", "read_mask", "translate", "values_in"]
+Colour = tuple[int, int, int]
 
-# Training masks hold class ids, VOID and these two.
-ORDINARY = 253  # Not an outlier, but of no particular class.
-OUTLIER = 254
+UNANNOTATED = -2  # Outside every shape, or transparent.
+FIRST_COLOUR = 1 << 24  # From here on, a colour that no class list names.
+VOID_VALUES = (VOID, -1, 65535)  # All bits set, at any depth.
 
 
-def read_mask(source: Any, name: str) -> np.ndarray:
-    """H×W integer label values from a file, a PIL image or an array."""
-    if isinstance(source, str | Path):
-        source = open_image(source)
-    if isinstance(source, Image.Image) and source.format == "JPEG":
-        raise RbaError(f"The mask of {name} is a JPEG, which alters label values. Save masks as PNG.")
-    values = to_numpy(source)
-    if values.ndim == 3 and values.shape[2] <= 4:
-        colour = values[..., :3] if values.shape[2] >= 3 else values[..., :1]
-        if (colour != colour[..., :1]).any():
-            raise RbaError(f"The mask of {name} is in colour. Use masks that hold one label value a pixel.")
-        values = colour[..., 0]
-    if values.ndim != 2 or (values.dtype.kind == "f" and (values != values.round()).any()):
-        raise RbaError(f"The mask of {name} must be H×W integers, not {values.dtype} {values.shape}.")
-    return values if values.dtype == np.uint8 else values.astype(np.int32)
+def value_of_colour(colour: Colour) -> int:
+    red, green, blue = colour
+    return red if red == green == blue else FIRST_COLOUR | red << 16 | green << 8 | blue
 
 
-def values_in(mask: np.ndarray) -> set[int]:
-    found = np.flatnonzero(np.bincount(mask.ravel())) if mask.dtype == np.uint8 else np.unique(mask)
-    return set(found.tolist())
+def spell(value: int) -> str:
+    """A value as the flags take it."""
+    if value == UNANNOTATED:
+        return "background"
+    return f"#{value - FIRST_COLOUR:06x}" if FIRST_COLOUR <= value < 2 * FIRST_COLOUR else str(value)
 
 
-def translate(mask: np.ndarray, meanings: Mapping[int, int], name: str, cure: str) -> np.ndarray:
-    """Replace each stored value by its meaning; a value without one is an error."""
-    present = values_in(mask)
-    if unknown := sorted(present - meanings.keys()):
-        raise RbaError(f"The mask of {name} holds the unexpected values {unknown[:8]}. {cure}")
-    lowest = min(0, *present)
-    table = np.full(max(present) - lowest + 1, VOID, np.uint8)
-    for value in present:
-        table[value - lowest] = meanings[value]
-    return table[mask - lowest if lowest else mask]
+def spell_all(values: Iterable[int], most: int = 10) -> str:
+    ordered = sorted(values)
+    return f"[{', '.join([*map(spell, ordered[:most]), *['…'] * (len(ordered) > most)])}]"

@@ -6,14 +6,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import ImageOps
 
-from rba.data.coco import coco_pool, find_annotations, read_photos
-from rba.data.discovery import find_files, index_folder
-from rba.data.frames import Frame, pair_by_name
-from rba.data.images import load_image, open_image
+from rba.data.coco import coco_pool, find_annotations, read_photos, why_no_outliers
+from rba.data.discovery import find_files
+from rba.data.frames import Frame
+from rba.data.images import load_image, open_image, upright
 from rba.data.labels import OUTLIER
+from rba.data.pairing.names import index_folder, pair_by_name
 from rba.data.pool import Cutout, Pool, cut_out
+from rba.data.public import unpacked
 from rba.errors import MissingFileError, RbaError
 
 RENDERED_PREFIX = "ood_seg_"
@@ -24,19 +25,27 @@ def open_outliers(
     class_names: Sequence[str],
     *,
     single_instances: bool = False,
+    staged: bool = False,
     min_side: int = 480,
     exclude: Collection[str] = (),
     keep: Collection[str] = (),
     size: int = 0,
     seed: int = 0,
+    label_orientation: str = "auto",
 ) -> Pool:
     """The pool in `source`, without what the model knows, thinned to `size` outliers unless that is 0."""
     if not source.exists():
         raise MissingFileError(f"There is no {source}. Give a COCO folder or a folder of cut-outs.")
+    source = unpacked(source)
     rendered = [source] if source.name.startswith(RENDERED_PREFIX) else []
     if not rendered and (annotations := find_annotations(source)):
-        photos = read_photos(annotations, class_names, exclude, keep)
+        photos = read_photos(
+            annotations, class_names, exclude, keep, staged=staged, label_orientation=label_orientation
+        )
         pool = coco_pool(photos, single_instances=single_instances, min_side=min_side)
+        if not pool.outliers:
+            why = why_no_outliers(photos, single_instances=single_instances, min_side=min_side)
+            raise RbaError(f"{annotations} yields no outliers. {why}")
     elif exclude or keep:
         raise RbaError(f"{source} has no categories to exclude or keep. Pass COCO's JSON instead.")
     elif rendered := rendered or sorted(source.glob(f"annotations/{RENDERED_PREFIX}*")):
@@ -45,10 +54,7 @@ def open_outliers(
         cutouts = [Cutout(path, partial(_read_cutout, path), OUTLIER) for path in find_files(source)]
         pool = Pool(cutouts, description="Cut-outs have no categories, so none is left out.")
     if not pool.outliers:
-        raise RbaError(
-            f"{source} yields no outliers. {pool.description} "
-            "Add objects, lower --min-outlier-side or use --keep-categories."
-        )
+        raise RbaError(f"{source} yields no outliers: it holds no COCO JSON and no pictures. Check the path.")
     if 0 < size < len(pool.outliers):
         chosen = np.random.default_rng(seed).choice(len(pool.outliers), size, replace=False)
         pool = replace(pool, outliers=[pool.outliers[index] for index in sorted(chosen)])
@@ -63,14 +69,15 @@ def _rendered_pool(masks: Path) -> Pool:
 
 
 def _read_rendered(frame: Frame) -> np.ndarray:
-    image, mask = frame.read_image(), frame.stored_mask()
-    if image.shape[:2] != mask.shape:
-        raise RbaError(f"The mask {frame.origin} differs in size from its photo. Render it again.")
-    return cut_out(image, (mask > 0) * 255)
+    return cut_out(frame.read_image(), (frame.stored_mask() > 0) * 255)
 
 
 def _read_cutout(path: Path) -> np.ndarray:
-    picture = ImageOps.exif_transpose(open_image(path))
-    if not picture.has_transparency_data:
-        raise RbaError(f"The cut-out {path} has no transparency. Save it with a transparent background.")
-    return cut_out(load_image(picture), np.asarray(picture.convert("RGBA"))[..., 3])
+    picture = upright(open_image(path))
+    alpha = np.asarray(picture.convert("RGBA"))[..., 3]
+    if alpha.all() and "A" not in picture.getbands() and "transparency" not in picture.info:
+        raise RbaError(
+            f"No COCO JSON was found, and as a cut-out {path} has no transparency. "
+            "Pass the JSON file itself as --outliers, or save cut-outs with a transparent background."
+        )
+    return cut_out(load_image(picture), alpha)

@@ -1,43 +1,73 @@
-"""Public benchmarks by name: downloaded, checked and unpacked once."""
+"""Datasets in archives, unpacked once: public benchmarks by name, and a zip that the user has."""
 
+import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock
 
-from rba.data.archives import extract_zip
+from rba.data.archives import extract_zip, zip_signature
+from rba.data.discovery import children, files_in, listed
 from rba.data.download import download, is_offline
-from rba.errors import MissingFileError
-from rba.files import PathLike, atomic_folder, cache_root
+from rba.errors import MissingFileError, RbaError
+from rba.files import PathLike, atomic_folder, cache_root, digest
+
+logger = logging.getLogger(__name__)
 
 
 class Archive(NamedTuple):
-    """`checksum` is `algorithm:digest`; `into` is the folder that it unpacks to within the set's."""
+    """One of a set's downloads.
+
+    Attributes:
+        checksum: `algorithm:digest`.
+        into: The folder that it unpacks to within the set's.
+        elsewhere: A page that offers it too.
+    """
 
     url: str
     checksum: str
     into: str = ""
+    size: str = ""
+    elsewhere: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.url.rsplit("/", 1)[-1]
 
 
+_SMIYC = "https://segmentmeifyoucan.com/datasets"
 _LOST_AND_FOUND = "http://wwwlehre.dhbw-stuttgart.de/~sgehrig/lostAndFoundDataset"
-_LOST_AND_FOUND_IMAGES = Archive(f"{_LOST_AND_FOUND}/leftImg8bit.zip", "md5:08eaa79ce05126f6bd22a3ca563746d0")
+_LOST_AND_FOUND_MIRROR = "https://huggingface.co/datasets/iis-esslingen/LostAndFoundDataset"
+_LOST_AND_FOUND_IMAGES = Archive(
+    f"{_LOST_AND_FOUND}/leftImg8bit.zip",
+    "md5:08eaa79ce05126f6bd22a3ca563746d0",
+    size="5.8 GB",
+    elsewhere=_LOST_AND_FOUND_MIRROR,
+)
 PUBLIC_SETS = {
     "road-anomaly": [
         Archive(
             "https://datasets-cvlab.epfl.ch/2019-road-anomaly/RoadAnomaly_jpg.zip",
             "md5:87a0908e5c72827824693913cf2e4fb0",
+            size="24 MB",
+            elsewhere="https://www.epfl.ch/labs/cvlab/data/road-anomaly/",
         )
     ],
     "smiyc-anomaly": [
         Archive(
             "https://zenodo.org/record/5270237/files/dataset_AnomalyTrack.zip",
             "md5:231bf79ed58924bcd33d9cbe22e61076",
+            size="53 MB",
+            elsewhere=_SMIYC,
         )
     ],
     "smiyc-obstacle": [
         Archive(
             "https://zenodo.org/record/5281633/files/dataset_ObstacleTrack.zip",
             "md5:895fb36d18765482cc291f69e63d6da6",
+            size="208 MB",
+            elsewhere=_SMIYC,
         )
     ],
     "fishyscapes-lost-and-found": [
@@ -45,6 +75,7 @@ PUBLIC_SETS = {
             "http://robotics.ethz.ch/~asl-datasets/Fishyscapes/fishyscapes_lostandfound.zip",
             "md5:0d3bf7c0ec38bd50b84f3d8aaa4b2e26",
             "labels",
+            elsewhere="https://fishyscapes.com/dataset",
         ),
         _LOST_AND_FOUND_IMAGES,
     ],
@@ -52,6 +83,8 @@ PUBLIC_SETS = {
         Archive(
             f"{_LOST_AND_FOUND}/gtCoarse.zip",
             "sha256:53b6d3ab000f08b1fb59d70c1398eecc4d82a7baf4e9cf74fbf60d1858abe9ac",
+            size="38 MB",
+            elsewhere=_LOST_AND_FOUND_MIRROR,
         ),
         _LOST_AND_FOUND_IMAGES,
     ],
@@ -60,22 +93,71 @@ PUBLIC_SETS = {
 
 def fetch_public(name: str, cache_dir: PathLike | None = None) -> Path:
     """The set's folder. It appears whole or not at all."""
-    folder = Path(cache_dir or cache_root()) / "datasets" / name
+    folder, archives = Path(cache_dir or cache_root()) / "datasets" / name, PUBLIC_SETS[name]
     if folder.is_dir():
         return folder
     if is_offline():
-        raise MissingFileError(f"{name} is not cached, and offline mode is on. Pass a folder that holds it.")
+        raise MissingFileError(f"{name} is not cached, and offline mode is on. Pass its folder or its zip archive.")
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):
         if folder.is_dir():  # Another process did the work while this one waited.
             return folder
-        files = {folder.with_name(f"{name}.{index}.zip"): each for index, each in enumerate(PUBLIC_SETS[name])}
+        files = {folder.with_name(f"{name}.{index}.zip"): each for index, each in enumerate(archives)}
+        sizes = (f"{each.name} ({each.size})" if each.size else each.name for each in archives)
+        logger.info("Downloading %s to %s. If you have it already, pass its path instead.", listed(sizes), folder)
         for file, archive in files.items():
             if not file.is_file():
-                download(archive.url, file, archive.checksum)
-        with atomic_folder(folder) as scratch:
-            for file, archive in files.items():
-                extract_zip(file, scratch / archive.into)
+                _download(archive, file)
+        _unpack({file: archive.into for file, archive in files.items()}, folder)
         for file in files:
             file.unlink()
     return folder
+
+
+def _download(archive: Archive, file: Path) -> None:
+    try:
+        download(archive.url, file, archive.checksum)
+    except RbaError as error:
+        if not archive.elsewhere:
+            raise
+        raise RbaError(f"{error} {archive.name} is also offered at {archive.elsewhere}") from error
+
+
+def _unpack(files: Mapping[Path, str], folder: Path) -> None:
+    with atomic_folder(folder) as scratch:
+        for file, into in files.items():
+            extract_zip(file, scratch / into)
+
+
+def unpacked(source: Path, cache_dir: PathLike | None = None) -> Path:
+    """The content of a zip archive, or of a folder of nothing but archives. Any other path stays as it is."""
+    if source.is_file() and source.suffix.lower() == ".zip":
+        files = _with_other_half(source)
+    elif source.is_dir() and not children(source) and not files_in(source) and not files_in(source, [".json"]):
+        files = files_in(source, [".zip"])
+    else:
+        files = []
+    if not files:
+        return source
+    parent = Path(cache_dir or cache_root()) / "datasets" / "unpacked" / digest(list(map(zip_signature, files)))
+    folder = parent / (files[0].stem if source.is_file() else source.resolve().name)
+    parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(parent / ".lock"):
+        if not folder.is_dir():
+            logger.info("Unpacking %s to %s; this happens once.", listed(files), folder)
+            _unpack({file: file.stem if len(files) > 1 else "" for file in files}, folder)
+    return folder
+
+
+def _with_other_half(file: Path) -> list[Path]:
+    """Some sets keep their labels in one archive and their photos in another."""
+    halves = [[each.name for each in archives] for archives in PUBLIC_SETS.values() if len(archives) > 1]
+    halves.append(["gtFine_trainvaltest.zip", "leftImg8bit_trainvaltest.zip"])
+    own = [[file.with_name(name) for name in names] for names in halves if file.name in names]
+    whole = [files for files in own if all(each.is_file() for each in files)]
+    if len(whole) > 1:
+        raise RbaError(f"{file} holds the photos of {listed(files[0] for files in whole)}. Pass one of those.")
+    if own and not whole:
+        others = " or ".join(each.name for files in own for each in files if each != file)
+        raise MissingFileError(f"{file} is half of a dataset. Put {others} beside it, or unpack both into one folder.")
+    return whole[0] if whole else [file]

@@ -1,13 +1,14 @@
 """Fitting the scorers that need statistics of the training data."""
 
+import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rba.data.frames import FrameSet
+from rba.data.frames import DataSource, FrameSet
 from rba.data.images import resize
 from rba.data.known import for_classes, open_known
 from rba.data.labels import VOID
@@ -18,6 +19,8 @@ from rba.inference.segmenter import AnomalySegmenter
 from rba.inference.views import View, plan_views
 from rba.scoring import ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.fitted import FittedScorer, fit_together
+
+logger = logging.getLogger(__name__)
 
 
 def labelled_views(
@@ -40,7 +43,7 @@ def on_grid(labels: np.ndarray, votes: Votes) -> Tensor:
 
 def fit_scorers(
     segmenter: AnomalySegmenter,
-    data: Any,
+    data: DataSource,
     scorers: Sequence[ScorerLike] = ("standardized_max_logit", "mahalanobis"),
     *,
     split: str | None = None,
@@ -55,15 +58,38 @@ def fit_scorers(
         split: The default is `train`.
         frames: Use at most this many frames, evenly spread.
     """
+    fitted = needing_statistics(scorers)
+    fit_on(segmenter, open_known(data, split, most=frames), fitted)
+
+
+def needing_statistics(scorers: Sequence[ScorerLike]) -> list[FittedScorer]:
     fitted = [scorer for scorer in map(as_scorer, scorers) if isinstance(scorer, FittedScorer)]
     if not fitted:
         raise RbaError("None of these scorers needs fitting. Add standardized_max_logit or mahalanobis.")
+    return fitted
 
-    def batches() -> Iterator[tuple[Votes, Tensor]]:
-        for image, view, labels in labelled_views(segmenter, open_known(data, split).spread(frames), "Fitting"):
+
+def fit_on(segmenter: AnomalySegmenter, frames: FrameSet, scorers: list[FittedScorer], lenient: bool = False) -> None:
+    """With `lenient`, a scorer that cannot run on this model stays unfitted."""
+
+    def labelled_votes() -> Iterator[tuple[Votes, Tensor]]:
+        for image, view, labels in labelled_views(segmenter, frames, "Fitting"):
             votes = Votes.from_outputs(segmenter.forward(image, view))
             yield votes, on_grid(labels, votes)
 
-    fit_together(fitted, batches())
-    segmenter.bundle.scorer_states |= {scorer_name(scorer): scorer.state_dict() for scorer in fitted}
+    batches = labelled_votes()
+    if lenient:
+        first = next(batches)
+        scorers, batches = [each for each in scorers if _can_fit(each, *first)], chain([first], batches)
+    fit_together(scorers, batches)
+    segmenter.bundle.scorer_states |= {scorer_name(scorer): scorer.state_dict() for scorer in scorers}
     segmenter.scorer = segmenter.resolve_scorer(segmenter.scorer)
+
+
+def _can_fit(scorer: FittedScorer, votes: Votes, labels: Tensor) -> bool:
+    try:
+        scorer.sums(votes, labels)
+    except RbaError as error:
+        logger.warning("%s cannot be fitted: %s", scorer_name(scorer), error)
+        return False
+    return True

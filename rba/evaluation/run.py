@@ -7,13 +7,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from tqdm import tqdm
 
 from rba.data.benchmarks import load_benchmark
-from rba.data.frames import FrameSet
+from rba.data.frames import DataSource, FrameSet
 from rba.data.images import resize, size_within
 from rba.data.labels import ANOMALY, INLIER
 from rba.data.ordinary import OrdinaryFrames, open_ordinary
@@ -25,6 +25,7 @@ from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps
 from rba.files import PathLike, stamp
 from rba.inference.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
+from rba.json_object import JsonObject
 from rba.metrics import ComponentMetrics, PixelMetrics
 from rba.scoring import ScorerLike
 
@@ -59,14 +60,14 @@ class Evaluation:
         score_ranges: For each scorer, the ends of its colour scale.
     """
 
-    results: dict[str, dict[str, Any]] = field(default_factory=dict)
+    results: dict[str, JsonObject] = field(default_factory=dict)
     curves: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, repr=False)
     worst: dict[str, list[WorstFrame]] = field(default_factory=dict, repr=False)
     score_ranges: dict[str, tuple[float, float]] = field(default_factory=dict, repr=False)
 
 
 def evaluate(
-    dataset: Any,
+    dataset: DataSource,
     segmenter: AnomalySegmenter | None = None,
     scorers: Sequence[ScorerLike] = (),
     *,
@@ -129,10 +130,10 @@ def evaluate(
     return evaluation
 
 
-def run_record(frames: FrameSet, settings: dict[str, Any]) -> dict[str, Any]:
+def run_record(frames: FrameSet, settings: JsonObject) -> JsonObject:
     """What a figure was measured on, and how."""
     data = {"path": frames.root, "layout": frames.layout, "frames": len(frames), "labels": frames.reading}
-    return stamp(FORMAT_VERSION) | settings | {"data": data}
+    return stamp(FORMAT_VERSION) | settings | {"data": data | ({"split": frames.split} if frames.split else {})}
 
 
 def progress(frames: FrameSet, processes: Processes, title: str) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -175,9 +176,7 @@ class _Store:
         return ((number, *self.load(number, index)) for number in self.processes.share(range(len(self.frames))))
 
 
-def _measure(
-    store: _Store, index: int, name: str, track: str, evaluation: Evaluation
-) -> tuple[dict[str, Any], np.ndarray]:
+def _measure(store: _Store, index: int, name: str, track: str, evaluation: Evaluation) -> tuple[JsonObject, np.ndarray]:
     processes, pixels = store.processes, PixelMetrics()
     for number, scores, labels in store.read(index):
         try:
@@ -185,7 +184,7 @@ def _measure(
         except RbaError as error:
             raise RbaError(f"{store.frames.frames[number].name}, {name}: {error}") from error
     pixels = processes.merge(pixels)
-    figures: dict[str, Any] = pixels.compute()
+    figures: JsonObject = pixels.compute()
     curve = evaluation.curves[name] = pixels.curve(1000)
     parts = ComponentMetrics(just_below(figures["best_f1_threshold"], curve["threshold"].dtype), track)
     counts, mistakes = {}, {}
@@ -211,7 +210,7 @@ def _measure(
     return figures, np.stack([counts[number] for number in sorted(counts)])
 
 
-def just_below(threshold: float, dtype: Any = np.float32) -> float:
+def just_below(threshold: float, dtype: DTypeLike = np.float32) -> float:
     """The best F1 counts pixels at its threshold, while components and objects take those above theirs."""
     return float(np.nextafter(np.asarray(threshold, dtype), np.asarray(-np.inf, dtype)))
 

@@ -19,21 +19,33 @@ def all_frames(frames: FrameSet) -> list[Frame]:
     return [*frames.frames, *frames.unlabelled]
 
 
-def write_submission(frames: FrameSet, source: MapSource, out: Path, method: str, track: str, overwrite: bool) -> Path:
-    """`out/anomaly_p/METHOD/TRACK/FRAME.hdf5` for every frame, labelled or not. Returns the track's folder."""
+def _set_folder(frames: FrameSet, track: str | None) -> str:
+    if frames.layout.startswith("Fishyscapes") and track is None:
+        raise RbaError(
+            "SegmentMeIfYouCan takes no maps of Fishyscapes by themselves: it reads those of Lost and Found. "
+            "Submit that set, once with --split test and once with --split train."
+        )
+    return frames.submitted_as or TRACK_FOLDERS[track or frames.track]
+
+
+def write_submission(
+    frames: FrameSet, source: MapSource, out: Path, method: str, track: str | None, overwrite: bool
+) -> Path:
+    """`out/anomaly_p/METHOD/SET/FRAME.hdf5` for every frame, labelled or not. Returns the set's folder."""
     h5py = import_extra("h5py", "smiyc", "A submission")
     if not re.fullmatch(r"\w[\w.+-]*", method):
         raise RbaError(f"The method name {method!r} must be a plain folder name, such as RbA-small.")
     if len(source.names) > 1:
         raise RbaError("A submission holds one method. Pass one --scorer.")
-    folder, processes = out / "anomaly_p" / method / TRACK_FOLDERS[track], Processes.current()
+    folder, processes = out / "anomaly_p" / method / _set_folder(frames, track), Processes.current()
     refuse_overwrite(folder, overwrite)
     processes.gather(None)  # No process writes before all have looked.
     for frame in tqdm(processes.share(all_frames(frames)), "Scoring", disable=not processes.is_first):
         (scores,) = source.maps(frame, frame.read_image())
         if not np.abs(scores).max() <= np.finfo(np.float16).max:
             raise RbaError(f"The map of {frame.name} is NaN or does not fit float16. Scale the scores down.")
-        with atomic_path(folder / f"{frame.name}.hdf5") as scratch, h5py.File(scratch, "w") as file:
+        name = Path(frame.name).name if frames.submitted_as else frame.name  # Without the scene's folder.
+        with atomic_path(folder / f"{name}.hdf5") as scratch, h5py.File(scratch, "w") as file:
             file.create_dataset("value", data=scores.astype(np.float16), compression="gzip")
     processes.gather(None)
     return folder

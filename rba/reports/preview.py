@@ -1,4 +1,4 @@
-"""A sheet of training samples beside their labels."""
+"""A sheet of photos, each beside a copy with its labels drawn over it."""
 
 import colorsys
 from collections.abc import Sequence
@@ -7,15 +7,18 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from rba.data.labels import ORDINARY, OUTLIER, VOID
+from rba.data.frames import FrameSet
+from rba.data.images import resize
+from rba.data.labels import ANOMALY, ORDINARY, OUTLIER, VOID
 from rba.data.samples import Sample, Samples
 from rba.errors import RbaError
 from rba.files import atomic_path
 
 COLUMNS, ROWS = 3, 4
-TILE_WIDTH = 300
+TILE_WIDTH, GAP = 300, 8
 SAMPLES_TRIED = 400
-LEGEND_CELL = (150, 22)
+LEGEND_CELL = (180, 22)
+PHOTO_SHARE = 0.35
 SPECIAL = {
     OUTLIER: ("outlier", (255, 0, 0)),
     ORDINARY: ("ordinary", (225, 225, 225)),
@@ -24,9 +27,12 @@ SPECIAL = {
 
 
 def _palette() -> np.ndarray:
-    """Muted colours without red, which is the outliers' alone."""
+    """Colours without red, which is the outliers' alone."""
     hues = 0.1 + 0.75 * (np.arange(256) * 0.618 % 1)
-    palette = [colorsys.hsv_to_rgb(hue, 0.55, 140 + 45 * (index % 3)) for index, hue in enumerate(hues)]
+    palette = [
+        colorsys.hsv_to_rgb(hue, 0.85 - 0.35 * (index // 3 % 2), 150 + 50 * (index % 3))
+        for index, hue in enumerate(hues)
+    ]
     for label, (_, colour) in SPECIAL.items():
         palette[label] = colour
     return np.array(palette).astype(np.uint8)
@@ -49,28 +55,60 @@ def _choose(samples: Samples) -> list[Sample]:
 
 
 def write_preview(samples: Samples, class_names: Sequence[str], path: Path) -> None:
+    _check_suffix(path)
+    _write_sheet(_choose(samples), dict(enumerate(class_names)), path)
+
+
+def write_labels_preview(frames: FrameSet, path: Path) -> None:
+    """Frames from all over a set whose labels have been read as classes or as anomalies."""
+    _check_suffix(path)
+    if not len(frames):
+        raise RbaError("No frame has labels, so there is nothing to draw. Leave out --preview.")
+    chosen, names = list(frames.spread(COLUMNS * ROWS)), dict(enumerate(frames.label_names))
+    if frames.holds_anomalies:
+        chosen = [(image, np.where(labels == ANOMALY, OUTLIER, labels).astype(np.uint8)) for image, labels in chosen]
+        names[OUTLIER] = names[ANOMALY]
+    _write_sheet(chosen, names, path)
+
+
+def _check_suffix(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".webp"):
         raise RbaError(f"The preview {path} needs a picture's extension. End its name in .png or .jpg.")
-    palette, chosen = _palette(), _choose(samples)
-    tile = TILE_WIDTH, max(1, round(TILE_WIDTH * samples.crop[0] / samples.crop[1]))
-    cell = 2 * tile[0] + 8, tile[1] + 8
-    shown = np.unique([labels for _, labels in chosen]).tolist()
-    per_row = COLUMNS * cell[0] // LEGEND_CELL[0]
-    legend_height = (len(shown) // per_row + 1) * LEGEND_CELL[1]
-    sheet = Image.new("RGB", (COLUMNS * cell[0], ROWS * cell[1] + legend_height), "white")
-    for index, (image, labels) in enumerate(chosen):
-        left, top = index % COLUMNS * cell[0], index // COLUMNS * cell[1]
-        sheet.paste(Image.fromarray(image).resize(tile), (left, top))
-        sheet.paste(Image.fromarray(palette[labels]).resize(tile, Image.Resampling.NEAREST), (left + tile[0], top))
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
+
+
+def _pair(sample: Sample, palette: np.ndarray) -> Image.Image:
+    """Outliers are solid, since they can be a few pixels wide. The photo beside them shows what they are."""
+    scale = TILE_WIDTH / max(sample[1].shape)
+    size = max(1, round(scale * sample[1].shape[0])), max(1, round(scale * sample[1].shape[1]))
+    image, labels = resize(sample[0], size), resize(sample[1], size, nearest=True)
+    share = np.where(labels == OUTLIER, 0, PHOTO_SHARE)[..., None]
+    overlay = share * image.mean(-1, keepdims=True) + (1 - share) * palette[labels]
+    return Image.fromarray(np.hstack([image, overlay.astype(np.uint8)]))
+
+
+def _write_sheet(samples: Sequence[Sample], names: dict[int, str], path: Path) -> None:
+    palette = _palette()
+    pairs = [_pair(sample, palette) for sample in samples]
+    cell = 2 * TILE_WIDTH + GAP, max(pair.height for pair in pairs) + GAP
+    width, top = min(COLUMNS, len(pairs)) * cell[0], -(-len(pairs) // COLUMNS) * cell[1]
+    shown = sorted({int(label) for _, labels in samples for label in np.flatnonzero(np.bincount(labels.ravel()))})
+    per_row = width // LEGEND_CELL[0]
+    sheet = Image.new("RGB", (width, top + -(-len(shown) // per_row) * LEGEND_CELL[1]), "white")
+    for index, pair in enumerate(pairs):
+        sheet.paste(pair, (index % COLUMNS * cell[0], index // COLUMNS * cell[1]))
+    draw = ImageDraw.Draw(sheet)
     for index, label in enumerate(shown):
-        left, top = 4 + index % per_row * LEGEND_CELL[0], ROWS * cell[1] + index // per_row * LEGEND_CELL[1]
-        draw.rectangle((left, top, left + 15, top + 15), tuple(palette[label].tolist()), "grey")
-        draw.text(
-            (left + 20, top),
-            SPECIAL[label][0] if label in SPECIAL else class_names[label][:18],
-            "black",
-            font,
-        )
+        x, y = 4 + index % per_row * LEGEND_CELL[0], top + index // per_row * LEGEND_CELL[1]
+        draw.rectangle((x, y, x + 15, y + 15), tuple(palette[label].tolist()), "grey")
+        name = names.get(label) or SPECIAL.get(label, ("",))[0]
+        # The number tells classes apart whose letters the font lacks.
+        _write(draw, (x + 20, y), name if name.isascii() and name else f"{label} {name}")
     with atomic_path(path) as scratch:
         sheet.save(scratch)
+
+
+def _write(draw: ImageDraw.ImageDraw, corner: tuple[int, int], text: str) -> None:
+    try:
+        draw.text(corner, text[:22], "black", ImageFont.load_default(14))
+    except (TypeError, UnicodeEncodeError):  # Pillow 10.0 has one small font, for Latin letters.
+        draw.text(corner, text[:22].encode("latin-1", "replace").decode("latin-1"), "black")

@@ -2,19 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+from torch import nn
 
 from rba.data.frames import FrameSet, is_table
 from rba.data.known import check_frames, for_classes, open_known
 from rba.data.outliers import open_outliers
 from rba.data.pool import Pool
 from rba.data.prefetch import prefetch
+from rba.data.reading.options import LabelOptions
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.inference.regions import ground_ids, road_ids
 from rba.models.networks.parts import class_names_of
-from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings
 from rba.training.unlabelled import checked_sizes, open_unlabelled
@@ -26,17 +28,21 @@ logger = logging.getLogger(__name__)
 
 def open_sources(settings: RunSettings) -> list[FrameSet]:
     splits: Sequence[str | None] = settings.split or [None]
-    return [open_known(source, split) for source in settings.data for split in ([None] if is_table(source) else splits)]
+    options = LabelOptions.among(vars(settings))
+    return [
+        open_known(source, split, options)
+        for source in settings.data
+        for split in ([None] if is_table(source) else splits)
+    ]
 
 
 def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bundle) -> Samples:
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
     class_names = class_names_of(bundle.model)
-    sets = [for_classes(frames, class_names, settings.outlier_value) for frames in sources]
+    sets = [for_classes(frames, class_names, settings.outlier_value, training=True) for frames in sources]
     sizes: list[tuple[int, int]] = []
     marked = False
     for frames in sets:
-        logger.info("Training on %s.", frames.describe())
         own_sizes, own_marked = check_frames(frames, settings.workers)
         sizes, marked = sizes + own_sizes, marked or own_marked
     unlabelled = open_unlabelled(settings, bundle) if settings.ordinary else None
@@ -44,32 +50,37 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
         logger.info("Training on %s.", unlabelled.frames.describe())
         sizes += checked_sizes(unlabelled.frames, settings.workers)
     largest = max(size[0] for size in sizes), max(size[1] for size in sizes)
-    common: dict[str, Any] = {
-        "crop": _crop(settings.crop, largest, bundle.preprocessing),
-        "scales": settings.scales,
-        "camera_changes": settings.camera_changes,
-        "seed": settings.seed,
-        "unlabelled": unlabelled,
-    }
-    if not isinstance(settings, FinetuneSettings) or (not settings.outliers and marked):
-        return Samples(sets, Pool(), **common)
-    return Samples(
+    crop = _crop(settings.crop, largest, bundle)
+    samples = Samples(
         sets,
-        _pool(settings, class_names, largest),
+        Pool(),
+        crop,
+        settings.scales,
+        camera_changes=settings.camera_changes,
+        seed=settings.seed,
+        unlabelled=unlabelled,
+    )
+    if not isinstance(settings, FinetuneSettings) or (not settings.outliers and marked):
+        return samples
+    return replace(
+        samples,
+        pool=_pool(settings, class_names, largest),
         paste_probability=settings.paste_probability,
         single_instances=settings.paste != "photos",
         staged=settings.paste == "staged",
         ground=ground_ids(class_names),
         road=road_ids(class_names),
         scene_probability=settings.scene_probability,
-        **common,
     )
 
 
-def _crop(wanted: tuple[int, int], largest: tuple[int, int], preprocessing: Preprocessing) -> tuple[int, int]:
-    step = preprocessing.size_multiple
+def _crop(wanted: tuple[int, int], largest: tuple[int, int], bundle: Bundle) -> tuple[int, int]:
+    step = bundle.preprocessing.size_multiple
     fitting = [max(step, min(sides) // step * step) for sides in zip(wanted, largest, strict=True)]
-    height, width = preprocessing.window or fitting
+    norms = (each for each in bundle.model.modules() if isinstance(each, nn.GroupNorm))
+    if fitting == [step, step] and any(norm.num_groups == norm.num_channels for norm in norms):
+        fitting[1] *= 2  # The coarsest feature map would be one pixel, which leaves such a norm one value.
+    height, width = bundle.preprocessing.window or fitting
     if (height, width) != wanted:
         logger.info("Cropping to a height of %d and a width of %d, to suit the frames and the model.", height, width)
     return height, width
@@ -81,7 +92,7 @@ def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[i
     if not settings.outliers:
         raise RbaError(
             f"There are no outliers: no mask holds the value {settings.outlier_value}. "
-            "Pass --outliers DIR, or name the value that marks them with --outlier-value."
+            "Pass --outliers DIR, name the value that marks them with --outlier-value, or call their class outlier."
         )
     pool = Pool.joined([_one_pool(Path(source), settings, class_names, frame) for source in settings.outliers])
     if settings.scene_probability and not pool.scenes:
@@ -97,11 +108,13 @@ def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[st
         source,
         class_names,
         single_instances=settings.paste != "photos",
+        staged=settings.paste == "staged",
         min_side=settings.min_outlier_side,
         exclude=settings.exclude_categories,
         keep=settings.keep_categories,
         size=settings.pool_size,
         seed=settings.seed,
+        label_orientation=settings.label_orientation,
     )
     logger.info("Pasting from %d outliers. %s", len(pool.outliers), pool.description)
     checked = pool.outliers[:MAX_CHECKED_CUTOUTS]

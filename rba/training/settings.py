@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-import yaml
-
-from rba.errors import RbaError, first_line
-from rba.files import PathLike, read_text
+from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES
+from rba.errors import RbaError
+from rba.files import PathLike, read_yaml
 from rba.json_object import JsonObject
 from rba.licences import check_licence
 from rba.shipped import DEFAULT_MODEL
@@ -21,11 +20,7 @@ Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]
 
 
 def read_settings(file: PathLike) -> dict[Any, Any]:
-    try:
-        stored = yaml.safe_load(read_text(file).expandtabs(2)) or {}
-    except yaml.YAMLError as error:
-        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-        raise RbaError(f"Line {line} of {file} is not valid YAML ({first_line(error)}). Repair it.") from error
+    stored = read_yaml(file, as_text=False) or {}
     if not isinstance(stored, dict):
         raise RbaError(f"{file} must hold lines such as 'steps: 2000'.")
     return stored
@@ -45,6 +40,11 @@ class RunSettings:
     ordinary: tuple[str, ...] = option((), "Images or videos without labels that hold nothing strange. Repeatable.")
     ordinary_probability: float = option(0.5, "Their share of the frames, beside --data.", least=0, most=1)
     split: tuple[str, ...] = option((), "The splits to train on, where the data has any.  [default: train]")
+    layout: str | None = option(None, HELP["layout"])
+    classes: str | None = option(None, HELP["classes"])
+    background: str | None = option(None, HELP["background"])
+    palette: str = option("auto", HELP["palette"], choices=PALETTE_CHOICES)
+    label_orientation: str = option("auto", HELP["label_orientation"], choices=ORIENTATION_CHOICES)
     outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
     out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.")
     overwrite: bool = option(False, "Replace a model or another run's checkpoint in the output folder.")
@@ -137,7 +137,9 @@ class RunSettings:
 INCIDENTAL = {
     *("out", "overwrite", "cache_gb", "cache_dir", "workers", "checkpoint_every", "log_with", "preview"),
     *("device", "license", "push_to_hub", "private", "heads_only"),
+    *("layout", "classes"),  # They say where the labels are; the data's fingerprint covers what they hold.
 }
+PLACES = {"data", "classes", "ordinary", "outliers", "validation", "out", "preview", "cache_dir", "model", "backbone"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,6 +216,8 @@ def _convert(value: Any, kind: Any, name: str) -> Any:
     arguments = typing.get_args(kind)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
+    if name in PLACES and isinstance(value, str) and value.startswith("~"):  # No shell has seen a settings file.
+        value = os.path.expanduser(value)  # noqa: PTH111
     if kind is Any:
         return value
     if isinstance(kind, types.UnionType):

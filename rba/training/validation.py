@@ -1,13 +1,15 @@
 """Measuring a model while it trains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 
-from rba.data.benchmarks import load_benchmark
+from rba.data.benchmarks import open_held_out, open_to_measure
+from rba.data.frames import FrameSet
 from rba.data.known import check_frames, for_classes
+from rba.data.reading.options import LabelOptions, second_dataset
 from rba.evaluation.calibration import pooled_pixels
-from rba.evaluation.closed_set import evaluate_classes, has_named_classes, open_held_out
+from rba.evaluation.closed_set import evaluate_classes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.json_object import JsonObject
 from rba.models.networks.parts import class_names_of
@@ -18,15 +20,30 @@ from rba.training.settings import FinetuneSettings, RunSettings
 Validator = Callable[[], tuple[float, JsonObject]]
 
 
+def _open_validation(settings: RunSettings, class_names: Sequence[str]) -> FrameSet:
+    """A split of the training data is read like it."""
+    options = LabelOptions.among(vars(settings))
+    unreached = ["--split", "--anomaly-values", "--closed-set"]
+    if not (isinstance(settings.validation, str) and settings.validation in settings.data):
+        options = LabelOptions(palette=options.palette, label_orientation=options.label_orientation)
+        unreached += ["--layout", "--classes"]
+    with second_dataset("--validation", *unreached):
+        if isinstance(settings, FinetuneSettings):
+            frames = open_to_measure(settings.validation, lambda: class_names, options=options)
+        else:
+            frames = open_held_out(settings.validation, options=options)
+        return frames if frames.holds_anomalies else for_classes(frames, class_names)
+
+
 def make_validator(
     settings: RunSettings, bundle: Bundle, scorer: Scorer | None, device: torch.device
 ) -> Validator | None:
     """Fine-tuning picks by AP on an anomaly dataset; a dataset of classes picks by mIoU."""
     if settings.validation is None:
         return None
-    by_classes = not isinstance(settings, FinetuneSettings) or has_named_classes(settings.validation)
-    frames = open_held_out(settings.validation) if by_classes else load_benchmark(settings.validation)
-    check_frames(for_classes(frames, class_names_of(bundle.model)) if by_classes else frames, settings.workers)
+    frames = _open_validation(settings, class_names_of(bundle.model))
+    by_classes = not frames.holds_anomalies
+    check_frames(frames, settings.workers)
 
     def validate() -> tuple[float, JsonObject]:
         segmenter = AnomalySegmenter(bundle, scorer, device=device)

@@ -3,7 +3,9 @@
 import logging
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageFile
@@ -33,7 +35,8 @@ def keep_low_bytes(image: ImageFile.ImageFile) -> Image.Image:
         is_big = mode.endswith("B") or (mode.endswith("N") and sys.byteorder == "big")
         swapped = mode[:-1] + ("L" if is_big else "B")
         parts = (*tile[:3], (swapped, *tile[3][1:]) if isinstance(tile[3], tuple) else swapped)
-        image.tile[index] = getattr(tile, "_make", tuple)(parts)
+        rebuild: Callable[..., Any] = getattr(tile, "_make", tuple)  # Older versions of Pillow have plain tuples.
+        image.tile[index] = rebuild(parts)
     return image
 
 

@@ -47,13 +47,21 @@ class Header:
 
 
 def read_picture(source: str | os.PathLike[str]) -> Picture:
-    with _stream(source) as stream:
-        image = _identify(stream, str(source))
+    return _decode(_open(source), str(source))
+
+
+def decode_bytes(content: bytes, name: str) -> Image.Image:
+    return _decode(io.BytesIO(content), name).image
+
+
+def _decode(stream: BinaryIO, name: str) -> Picture:
+    with _explaining(stream, name):
+        image = _identify(stream, name)
         low_bytes = None
         if is_wide_colour(image):
             low_bytes = keep_low_bytes(image)
             low_bytes.load()
-            image = _identify(stream, str(source))
+            image = _identify(stream, name)
         try:
             image.load()
         except OSError:
@@ -65,13 +73,13 @@ def read_picture(source: str | os.PathLike[str]) -> Picture:
 
 
 def read_header(path: Path) -> Header:
-    with _stream(path) as stream:
+    with _explaining(stream := _open(path), str(path)):
         image = _identify(stream, str(path))
         width, height = image.size
         if isinstance(image, TiffImagePlugin.TiffImageFile):  # Only some versions of Pillow swap its sides.
             width, height = image.tag_v2[TiffImagePlugin.IMAGEWIDTH], image.tag_v2[TiffImagePlugin.IMAGELENGTH]
         # A PNG's own getexif decodes all the pixels first.
-        orientation = Image.Image.getexif(image).get(ORIENTATION_TAG)
+        orientation = Image.Image.getexif(image).get(ORIENTATION_TAG, 1)
         return Header(orientation if orientation in range(2, 9) else 1, (height, width))
 
 
@@ -100,26 +108,26 @@ def _open(source: str | os.PathLike[str]) -> BinaryIO:
 
 
 @contextmanager
-def _stream(source: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """The file's bytes. What Pillow raises within the block becomes an error that names the file."""
-    with _open(source) as stream, warnings.catch_warnings():
+def _explaining(stream: BinaryIO, name: str) -> Iterator[None]:
+    """What Pillow raises within the block becomes an error that names the file, which is then closed."""
+    with stream, warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         try:
-            yield stream
+            yield
         except RbaError:
             raise
         except Image.DecompressionBombError as error:
-            raise _too_large(str(source)) from error
+            raise _too_large(name) from error
         except UnidentifiedImageError as error:
             stream.seek(0)
             if stream.read(4) in TIFF_MARKS:
                 raise RbaError(
-                    f"{source} is a kind of TIFF that is not read, such as floating-point colour or extra bands, "
+                    f"{name} is a kind of TIFF that is not read, such as floating-point colour or extra bands, "
                     "or it is cut short. Save it as 8-bit or 16-bit RGB."
                 ) from error
-            raise RbaError(f"{source} is not an image. Use JPEG, PNG, WebP, BMP, TIFF, AVIF or HEIC.") from error
+            raise RbaError(f"{name} is not an image. Use JPEG, PNG, WebP, BMP, TIFF, AVIF or HEIC.") from error
         except (OSError, ValueError, SyntaxError, EOFError, RuntimeError, struct.error) as error:
-            raise RbaError(f"{source} is damaged ({first_line(error)}). Copy or export it again.") from error
+            raise RbaError(f"{name} is damaged ({first_line(error)}). Copy or export it again.") from error
 
 
 def _identify(stream: BinaryIO, name: str) -> ImageFile.ImageFile:
@@ -129,6 +137,8 @@ def _identify(stream: BinaryIO, name: str) -> ImageFile.ImageFile:
         import_extra("pillow_heif", "heic", f"Reading {name}").register_heif_opener()
     stream.seek(0)
     Image.init()
+    if start[4:8] == b"ftyp" and b"avif" in start and "AVIF" not in Image.OPEN:
+        raise RbaError(f"{name} is an AVIF, which needs Pillow 11.3. Run: pip install -U pillow")
     image = Image.open(stream, formats=[known for known in FORMATS if known in Image.OPEN])
     check_size(image.width, image.height, name)
     return image

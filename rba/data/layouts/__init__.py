@@ -1,10 +1,12 @@
-"""Folder layouts. Each is a function that returns a `FrameSet`, or None for a folder not its own."""
+"""Folder layouts. Each yields the splits that it finds in a folder, with a function that pairs their files."""
 
-# The first layout that fits wins, so the plain folder goes last.
+# Of the layouts with masks the first that fits wins, so those with the least to recognise go last.
 # isort: off
-from rba.data.layouts.base import ANOMALY_LAYOUTS, CLASS_LAYOUTS, recognise
+from rba.data.layouts.base import LAYOUTS, recognise
 from rba.data.layouts import bdd100k, camvid, cityscapes, kitti, mapillary  # noqa: F401
-from rba.data.layouts import fishyscapes, lost_and_found, road_anomaly, smiyc  # noqa: F401
+from rba.data.layouts.anomalies import fishyscapes, lost_and_found, road_anomaly, smiyc  # noqa: F401
+from rba.data.layouts.tools import label_studio, supervisely, voc  # noqa: F401
 from rba.data.layouts import plain  # noqa: F401
+from rba.data.layouts.tools import roboflow, coco, labelme, yolo  # noqa: F401
 
-__all__ = ["ANOMALY_LAYOUTS", "CLASS_LAYOUTS", "recognise"]
+__all__ = ["LAYOUTS", "recognise"]

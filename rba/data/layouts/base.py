@@ -1,31 +1,102 @@
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
+"""Registering layouts, and finding the one that fits a folder."""
 
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from rba.data.discovery import children, files_in, listed
 from rba.data.frames import FrameSet
+from rba.data.pairing.splits import WHOLE, choose_split, role_of
 from rba.errors import MissingFileError, RbaError
 from rba.registry import Registry
 
-Layout = Callable[[Path, str | None], FrameSet | None]
+Splits = Iterator[tuple[str, Callable[[], FrameSet]]]
+Offer = dict[str, Callable[[], FrameSet]]
+Holding = Literal["classes", "anomalies", "either"]
+Holds = Literal["masks", "shapes", "anomalies"]
+MAX_WRAPPERS = 3
 
-CLASS_LAYOUTS: Registry[Layout] = Registry("layout")
-ANOMALY_LAYOUTS: Registry[Layout] = Registry("layout")
+logger = logging.getLogger(__name__)
 
 
-def recognise(layouts: Registry[Layout], root: Path, split: str | None) -> FrameSet:
-    """Read `root` by the first layout that fits it, or fits the one folder that it wraps."""
-    if not root.is_dir():
-        raise MissingFileError(f"There is no folder {root}. Give the dataset's top folder.")
-    inner = [path for path in root.iterdir() if path.is_dir() and not path.name.startswith((".", "__"))]
-    for folder in [root, *inner] if len(inner) == 1 else [root]:
-        for layout in layouts.values():
-            found = layout(folder, split)
-            if found is not None:
-                if not found.frames and not found.unlabelled:
-                    raise RbaError(f"{folder} has the {found.layout} layout but no frames. Check the split.")
-                return replace(found, root=str(root))
-    which = f" for the split {split!r}" if split else ""
-    raise RbaError(
-        f"{root} has no layout that rba knows{which} ({', '.join(layouts)}). "
-        "Put images in images/ and masks of the same names in masks/."
-    )
+@dataclass(frozen=True)
+class Layout:
+    """`holds` is `anomalies` for a benchmark, and `masks` or `shapes` for the rest."""
+
+    splits: Callable[[Path], Splits]
+    holds: Holds
+
+
+LAYOUTS: Registry[Layout] = Registry("layout")
+
+
+def layout(name: str, holds: Holds = "masks") -> Callable[[Callable[[Path], Splits]], Callable[[Path], Splits]]:
+    def register(splits: Callable[[Path], Splits]) -> Callable[[Path], Splits]:
+        LAYOUTS.register(name)(Layout(splits, holds))
+        return splits
+
+    return register
+
+
+def recognise(root: Path, split: str | None, usual: str, holding: Holding, only: str | None = None) -> FrameSet:
+    """Pair the files of `root`, or of the one folder that it wraps. Without a split, take the `usual` one."""
+    if not root.is_dir() and not (root.is_file() and root.suffix.lower() == ".json"):
+        raise MissingFileError(f"There is no folder {root}. Give the dataset's top folder, or its zip archive.")
+    layouts = _candidates(holding, only or ("coco" if root.is_file() else None))
+    folder, found, offer = _unwrap(root, layouts, split)
+    if found is None:
+        others = [path for each in (folder, *children(folder)) for path in files_in(each, [".json"])]
+        unread = f" No labels were recognised in {listed(others, 3)}." if others else ""
+        raise RbaError(
+            f"{root} has no layout that rba knows ({', '.join(layouts)}). Put images in images/ and masks of the same "
+            "names in masks/, or export masks, COCO JSON, YOLO polygons or LabelMe JSON together with the images."
+            + unread
+        )
+    is_benchmark = found.holds == "anomalies"
+    chosen = WHOLE if is_benchmark and list(offer) == [WHOLE] else choose_split(offer, split, usual, folder)
+    frames = offer[chosen]()
+    if not frames.frames and not (is_benchmark and frames.unlabelled):
+        raise RbaError(f"{folder} has the {frames.layout} layout but no labelled frames. Check the split.")
+    if not split and usual == "train" and role_of(chosen) in ("val", "test"):
+        logger.warning("%s has no training split, so %s is used. Do not also measure on it.", folder, chosen)
+    return replace(frames, root=str(root), split=frames.split or chosen, is_benchmark=is_benchmark)
+
+
+def _candidates(holding: Holding, only: str | None) -> dict[str, Layout]:
+    if only is not None:
+        return {only: LAYOUTS[only]}
+    benchmarks = {name: each for name, each in LAYOUTS.items() if each.holds == "anomalies"}
+    if holding == "classes":
+        return {name: each for name, each in LAYOUTS.items() if name not in benchmarks}
+    return benchmarks | LAYOUTS if holding == "anomalies" else dict(LAYOUTS)
+
+
+def _unwrap(folder: Path, layouts: dict[str, Layout], split: str | None) -> tuple[Path, Layout | None, Offer]:
+    """Unpacking leaves a dataset in a folder of its own, which from above can look like a split."""
+    found, offer = _first_fit(folder, layouts)
+    for _ in range(MAX_WRAPPERS):
+        inner = children(folder)
+        if len(inner) != 1 or offer.keys() - {inner[0].name} or (offer and inner[0].name == split):
+            break
+        within, its_offer = _first_fit(inner[0], layouts)
+        if offer and (within is None or (role_of(inner[0].name) and within.holds != "anomalies")):
+            break
+        folder, found, offer = inner[0], within, its_offer
+    return folder, found, offer
+
+
+def _first_fit(folder: Path, layouts: dict[str, Layout]) -> tuple[Layout | None, Offer]:
+    """Masks win over shapes, since they leave nothing to be drawn. Among shapes, nothing does."""
+    drawn: dict[str, Offer] = {}
+    for name, each in layouts.items():
+        offer = dict(reversed(list(each.splits(folder))))
+        if offer and each.holds != "shapes":
+            return each, offer
+        if offer:
+            drawn[name] = offer
+    if len(drawn) > 1:
+        flags = " or ".join(f"--layout {name}" for name in drawn)
+        raise RbaError(f"{folder} holds labels as {listed(drawn)}. Pick one with {flags}.")
+    return next(((layouts[name], offer) for name, offer in drawn.items()), (None, {}))

@@ -1,32 +1,27 @@
-"""CamVid with 11 classes: `SPLIT/NAME.png` and `SPLITannot/NAME.png`."""
+"""CamVid with 11 classes, and CVAT's export in its layout: `SPLIT/NAME.png` and `SPLITannot/NAME.png`."""
 
+from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import index_folder
-from rba.data.frames import FrameSet, pair_by_name
-from rba.data.labels import VOID
-from rba.data.layouts.base import CLASS_LAYOUTS
+from rba.data.discovery import children
+from rba.data.frames import FrameSet
+from rba.data.layouts.base import Splits, layout
+from rba.data.naming.class_lists import is_datumaro_export
+from rba.data.naming.standard import CAMVID, CAMVID_CLASSES
+from rba.data.pairing.names import index_folder, index_masks, pair_by_name, without_labels
 
-CLASSES = (
-    "sky",
-    "building",
-    "pole",
-    "road",
-    "pavement",
-    "tree",
-    "sign",
-    "fence",
-    "car",
-    "pedestrian",
-    "bicyclist",
-)
+CLASSES = CAMVID_CLASSES
 
 
-@CLASS_LAYOUTS.register("camvid")
-def camvid(root: Path, split: str | None) -> FrameSet | None:
-    split = split or "train"
-    if not (root / f"{split}annot").is_dir():
-        return None
-    frames = pair_by_name(index_folder(root / split), index_folder(root / f"{split}annot"))
-    meanings = {index: index for index in range(len(CLASSES))} | {len(CLASSES): VOID, VOID: VOID}
-    return FrameSet("CamVid", frames, meanings, "0–10 classes, 11 void", CLASSES)
+def _read(root: Path, split: str) -> FrameSet:
+    images = index_folder(root / split)
+    frames = pair_by_name(images, index_masks(root / f"{split}annot", images), spare_images=is_datumaro_export(root))
+    unlabelled = without_labels(images, frames)
+    return FrameSet("CamVid", frames, reading="0–10 classes, 11 void", unlabelled=unlabelled, legend=CAMVID)
+
+
+@layout("camvid")
+def camvid(root: Path) -> Splits:
+    for masks in children(root):
+        if masks.name.endswith("annot") and (split := masks.name.removesuffix("annot"))[-1:].isalnum():
+            yield split, partial(_read, root, split)

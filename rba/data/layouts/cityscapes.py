@@ -1,31 +1,37 @@
-"""Cityscapes: `leftImg8bit/SPLIT/CITY` and `gtFine/SPLIT/CITY`, with label ids or train ids."""
+"""Cityscapes, and CVAT's export in its layout: `leftImg8bit/SPLIT/CITY` and `gtFine/SPLIT/CITY`."""
 
+from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import index_folder
-from rba.data.frames import FrameSet, pair_by_name
-from rba.data.labels import OUTLIER, VOID
-from rba.data.layouts.base import CLASS_LAYOUTS
+from rba.data.discovery import children
+from rba.data.frames import FrameSet
+from rba.data.layouts.base import Splits, layout
+from rba.data.naming.class_lists import find_class_lists, is_datumaro_export
+from rba.data.naming.standard import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, CITYSCAPES_TRAIN_IDS
+from rba.data.pairing.archives import find_halves, folder_of_split
+from rba.data.pairing.names import index_folder, pair_by_name, without_labels
 
-LABEL_IDS = {
-    "road": 7, "sidewalk": 8, "building": 11, "wall": 12, "fence": 13, "pole": 17, "traffic light": 19,
-    "traffic sign": 20, "vegetation": 21, "terrain": 22, "sky": 23, "person": 24, "rider": 25, "car": 26,
-    "truck": 27, "bus": 28, "train": 31, "motorcycle": 32, "bicycle": 33,
-}  # fmt: skip
-CLASSES = tuple(LABEL_IDS)
-TRAIN_IDS = {value: value for value in (*range(len(CLASSES)), OUTLIER, VOID)}
-FROM_LABEL_IDS = dict.fromkeys((*range(-1, 34), VOID), VOID) | {
-    value: index for index, value in enumerate(LABEL_IDS.values())
+CLASSES = CITYSCAPES_CLASSES
+MASKS = {
+    "_gtFine_labelTrainIds": (CITYSCAPES_TRAIN_IDS, "train ids, 255 void"),
+    "_gtFine_labelIds": (CITYSCAPES_LABEL_IDS, "label ids, mapped to the 19 classes"),
+    "_gtFine_color": (CITYSCAPES_LABEL_IDS, "colours of the 19 classes"),
 }
 
 
-@CLASS_LAYOUTS.register("cityscapes")
-def cityscapes(root: Path, split: str | None) -> FrameSet | None:
-    mask_folder = root / "gtFine" / (split or "train")
-    if not mask_folder.is_dir():
-        return None
-    images = index_folder(root / "leftImg8bit" / mask_folder.name, "_leftImg8bit")
-    if masks := index_folder(mask_folder, "_gtFine_labelTrainIds"):
-        return FrameSet("Cityscapes", pair_by_name(images, masks), TRAIN_IDS, "train ids, 255 void", CLASSES)
-    frames = pair_by_name(images, index_folder(mask_folder, "_gtFine_labelIds"))
-    return FrameSet("Cityscapes", frames, FROM_LABEL_IDS, "label ids, mapped to the 19 classes", CLASSES)
+def _read(image_folders: list[Path], folder: Path) -> FrameSet:
+    cities = [city.name for city in children(folder)]
+    images = index_folder(folder_of_split(image_folders, folder.name, cities), "_leftImg8bit")
+    endings, is_export = list(MASKS), is_datumaro_export(folder.parents[1])
+    # CVAT's list gives colours. Which id goes with which line depends on its version.
+    if is_export and all(len(each.colours) >= len(each.entries) for each in find_class_lists([folder.parents[1]])):
+        endings.reverse()
+    ending, masks = next(((each, found) for each in endings if (found := index_folder(folder, each))), (endings[0], {}))
+    frames, (legend, reading) = pair_by_name(images, masks, spare_images=is_export), MASKS[ending]
+    return FrameSet("Cityscapes", frames, reading=reading, unlabelled=without_labels(images, frames), legend=legend)
+
+
+@layout("cityscapes")
+def cityscapes(root: Path) -> Splits:
+    for labels, images in find_halves(root, ["gtFine"], ["leftImg8bit", "imgsFine/leftImg8bit"]):
+        yield from ((folder.name, partial(_read, images, folder)) for folder in children(labels))

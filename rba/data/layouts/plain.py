@@ -1,51 +1,36 @@
-"""A folder of images beside a folder of masks, which also covers repacked benchmarks."""
+"""A folder of images beside a folder of masks: your own, mmsegmentation's, ADE20K's and FiftyOne's."""
 
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import first_folder, index_folder
-from rba.data.frames import FrameSet, pair_by_name
-from rba.data.layouts.base import ANOMALY_LAYOUTS, CLASS_LAYOUTS
-from rba.errors import RbaError
-from rba.files import read_text
+from rba.data.discovery import children, files_in, first_folder
+from rba.data.frames import FrameSet
+from rba.data.layouts.base import Splits, layout
+from rba.data.pairing.coco_files import is_coco
+from rba.data.pairing.folders import folder_pairs
+from rba.data.pairing.names import MASK_SUFFIXES, index_folder, index_masks, only_listed, pair_by_name
+from rba.data.pairing.splits import WHOLE, split_lists
 
-IMAGE_FOLDERS = ("images", "original", "imgs")
-MASK_FOLDERS = ("masks", "labels_masks", "labels", "annotations")
-MASK_ENDINGS = ("_labels_semantic", "_labels", "_label", "_mask", "_gt")
-SPLIT_ALIASES = {"train": ("train", "training"), "val": ("val", "validation", "valid")}
-
-
-def _read_pair(images: Path | None, masks: Path | None) -> FrameSet | None:
-    if images is None or masks is None:
-        return None
-    image_files, mask_files = index_folder(images), index_folder(masks)
-    if not image_files.keys() & mask_files.keys():
-        mask_files = next(filter(None, (index_folder(masks, ending) for ending in MASK_ENDINGS)), mask_files)
-    return FrameSet("images and masks", pair_by_name(image_files, mask_files))
+MASK_FOLDERS = ("masks", "labels_masks", "labels", "annotations", "ann_dir", "mask", "label", "gt", "ann")
 
 
-@ANOMALY_LAYOUTS.register("folder")
-def images_and_masks(root: Path, split: str | None) -> FrameSet | None:
-    """`images/` and `masks/`, with a split's folder above them or inside them."""
-    for name in SPLIT_ALIASES.get(split, (split,)) if split else ("",):
-        images = first_folder(root, *(f"{name or '.'}/{kind}" for kind in IMAGE_FOLDERS))
-        masks = first_folder(root, *(f"{name or '.'}/{kind}" for kind in MASK_FOLDERS))
-        images = images or first_folder(root, *(f"{kind}/{name}" for kind in IMAGE_FOLDERS))
-        masks = masks or first_folder(root, *(f"{kind}/{name}" for kind in MASK_FOLDERS))
-        if (found := _read_pair(images, masks)) is not None:
-            return found
-    return None
+def _read(image_folder: Path, mask_folder: Path, split_list: Path | None = None) -> FrameSet:
+    images = index_folder(image_folder)
+    masks = index_masks(mask_folder, images)
+    return FrameSet("images and masks", pair_by_name(*only_listed(images, masks, split_list)))
 
 
-@CLASS_LAYOUTS.register("folder")
-def images_and_class_masks(root: Path, split: str | None) -> FrameSet | None:
-    """As above; an optional `classes.txt` names the class of each mask value, one a line."""
-    found = images_and_masks(root, split or "train")
-    if found is None and split is None:
-        found = images_and_masks(root, None)
-    if found is None or not (root / "classes.txt").is_file():
-        return found
-    names = [line.strip() for line in read_text(root / "classes.txt").splitlines() if line.strip()]
-    if not names:
-        raise RbaError(f"{root / 'classes.txt'} is empty. Name one class on each line, or remove the file.")
-    return replace(found, class_names=names)
+def _is_of_coco(masks: Path, images: Path) -> bool:
+    """COCO's `annotations` keeps the pictures of other tasks, such as panoptic ones, in folders beside its JSON."""
+    shares_folders = any((images / each.name).is_dir() for each in children(masks))
+    return not shares_folders and not files_in(masks, MASK_SUFFIXES) and any(map(is_coco, files_in(masks, [".json"])))
+
+
+@layout("folder")
+def images_and_masks(root: Path) -> Splits:
+    for split, images, masks in folder_pairs(root, MASK_FOLDERS, MASK_SUFFIXES):
+        if split == WHOLE and _is_of_coco(masks, images):
+            continue
+        lists = split_lists(first_folder(root, "splits")) if split == WHOLE else {}
+        yield from ((name, partial(_read, images, masks, path)) for name, path in lists.items())
+        yield split, partial(_read, images, masks)

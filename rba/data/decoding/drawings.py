@@ -1,0 +1,89 @@
+"""Labels that are stored as shapes, and drawn when they are needed."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pycocotools import mask as rle
+
+from rba.data.labels import UNANNOTATED
+from rba.errors import RbaError, first_line
+
+Size = tuple[int, int]
+Shape = Callable[[Size], np.ndarray]
+BROKEN_SHAPE = (KeyError, IndexError, TypeError, ValueError, OverflowError)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A frame's shapes.
+
+    Attributes:
+        origin: Where they are stored.
+        shapes: Each one's value, and a function from (H, W) to the pixels that it covers.
+        signature: Changes when the shapes do.
+        size: The (H, W) that they were drawn at; None if they fit any.
+        in_order: Later shapes cover earlier ones. Formats without an order have small ones cover large.
+        is_upright: The tool is known to show photos with their EXIF rotation.
+    """
+
+    origin: str
+    shapes: Sequence[tuple[int, Shape]]
+    signature: str
+    size: Size | None = None
+    in_order: bool = False
+    is_upright: bool = False
+
+    def draw(self, photo_size: Size | None) -> np.ndarray:
+        if (size := self.size or photo_size) is None:
+            raise RbaError(f"{self.origin} gives no image size. Add it, or put the image file beside it.")
+        try:
+            covered = [(value, np.flatnonzero(shape(size))) for value, shape in self.shapes]
+        except RbaError:
+            raise
+        except BROKEN_SHAPE as error:
+            raise RbaError(f"A shape of {self.origin} is broken: {first_line(error)}. Repair it.") from error
+        values = np.full(size, UNANNOTATED, np.int32)
+        for value, pixels in covered if self.in_order else sorted(covered, key=lambda each: -len(each[1])):
+            values.flat[pixels] = value
+        return values
+
+
+def coco_mask(segmentation: object, size: Size) -> np.ndarray:
+    """The pixels of COCO's polygons or RLE."""
+    if isinstance(segmentation, dict):
+        return _run_length_mask(segmentation, size)
+    if not isinstance(segmentation, list):
+        raise ValueError("it is neither polygons nor RLE")
+    if segmentation and isinstance(segmentation[0], dict):
+        return np.logical_or.reduce([_run_length_mask(part, size) for part in segmentation])
+    # Some tools leave out the outer list, or keep each corner as a pair.
+    is_one = not all(isinstance(part, list) for part in segmentation) or {len(part) for part in segmentation} == {2}
+    corners = [np.array(part, float).ravel() for part in ([segmentation] if is_one else segmentation)]
+    polygons = [polygon for polygon in corners if len(polygon) >= 6]
+    if not polygons:
+        return np.zeros(size, bool)
+    # pycocotools walks along each edge, and never returns from one that ends at NaN.
+    if not all((np.abs(polygon) <= 10 * max(size)).all() for polygon in polygons):
+        raise ValueError("a corner is missing, or lies far outside the photo")
+    return _decode(rle.merge(rle.frPyObjects([polygon.tolist() for polygon in polygons], *size)))
+
+
+def _run_length_mask(stored: dict[str, object], size: Size) -> np.ndarray:
+    counts = stored["counts"]
+    if tuple(np.array(stored["size"], float)) != size:
+        raise ValueError("its size is not the photo's")
+    if not isinstance(counts, list):
+        return _decode({"size": list(size), "counts": counts})
+    lengths = np.array(counts, float).astype(np.int64)
+    if lengths.sum() > size[0] * size[1]:
+        raise ValueError("its runs are longer than the photo")
+    covered = (np.arange(len(lengths)) % 2 == 1).repeat(lengths)
+    return np.pad(covered, (0, size[0] * size[1] - len(covered))).reshape(size, order="F")
+
+
+def _decode(encoded: object) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return rle.decode(encoded).astype(bool)

@@ -1,0 +1,115 @@
+"""A mask exactly as stored, before anything is decided about its meaning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import numpy as np
+from PIL import Image
+
+from rba.arrays import Array, to_numpy
+from rba.data.decoding.compression import is_lossy
+from rba.data.decoding.image_files import Picture, read_picture
+from rba.data.images import upright, wide_colours
+from rba.data.labels import Colour
+from rba.errors import RbaError, first_line
+
+MAX_SWATCHES = 4096
+OPAQUE = 255
+
+
+class Swatch(NamedTuple):
+    """One kind of stored pixel: a number, a colour, or in a palette both."""
+
+    number: int | None
+    colour: Colour | None = None
+    alpha: int = OPAQUE
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Runs of equal pixels, which masks have few of. `kinds` holds each run's index in `swatches`."""
+
+    shape: tuple[int, int]
+    swatches: Sequence[Swatch]
+    kinds: np.ndarray
+    lengths: np.ndarray
+
+    def counts(self) -> dict[Swatch, int]:
+        return dict(zip(self.swatches, np.bincount(self.kinds, self.lengths).astype(int).tolist(), strict=True))
+
+    def paint(self, values: np.ndarray) -> np.ndarray:
+        """H×W, with each swatch replaced by its entry in `values`."""
+        return values[self.kinds].repeat(self.lengths).reshape(self.shape)
+
+
+def read_raster(source: object, name: str) -> Raster:
+    """From a picture or `.npy` file, a PIL image or an array. A picture's own EXIF rotation is applied."""
+    if isinstance(source, str | Path):
+        if Path(source).suffix.lower() == ".npy":
+            return _from_array(_load_npy(Path(source)), name)
+        return _from_picture(read_picture(source), name)
+    if isinstance(source, Image.Image):
+        return _from_picture(Picture(source, is_lossy=is_lossy(source)), name)
+    return _from_array(to_numpy(cast("Array", source)), name)
+
+
+def _load_npy(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path, allow_pickle=False))
+    except (OSError, ValueError, EOFError) as error:
+        raise RbaError(f"Cannot read the mask {path} ({first_line(error)}). Store one array of integers.") from error
+
+
+def _from_picture(picture: Picture, name: str) -> Raster:
+    if picture.is_lossy:
+        raise RbaError(
+            f"The mask of {name} is a lossy {picture.image.format}, which alters label values. "
+            "Export the masks again as PNG; converting this file would keep the damage."
+        )
+    if picture.low_bytes is not None and picture.low_bytes.tobytes() != picture.image.tobytes():
+        return _from_array(wide_colours(picture)[..., :3], name)
+    image = upright(picture.image)
+    if image.mode != "P":
+        return _from_array(np.asarray(image.convert("RGBA") if image.mode in ("CMYK", "PA") else image), name)
+    strip = image.crop((0, 0, 256, 1))
+    strip.putdata(range(256))
+    palette = np.asarray(strip.convert("RGBA"))[0].tolist()
+    codes, kinds, lengths = _runs(np.asarray(image), name)
+    swatches = [Swatch(code, tuple(palette[code][:3]), palette[code][3]) for code in codes]
+    return Raster((image.height, image.width), swatches, kinds, lengths)
+
+
+def _from_array(values: np.ndarray, name: str) -> Raster:
+    if values.ndim == 3 and values.shape[0] == 1 and values.shape[2] > 4:
+        values = values[0]
+    is_whole = values.dtype.kind in "biu" or (values.dtype.kind == "f" and not np.nan_to_num(values % 1, nan=1).any())
+    if not is_whole or not values.size or values.ndim not in (2, 3) or values.shape[2:] > (4,):
+        raise RbaError(f"The mask of {name} must be H×W integers, not {values.dtype} {values.shape}.")
+    shape = values.shape[0], values.shape[1]
+    if values.ndim == 3 and values.shape[2] > 1 and values.min() >= 0 and values.max() <= 255:
+        rgba = np.full((*shape, 4), OPAQUE, np.uint8)
+        rgba[..., :3] = values[..., :3] if values.shape[2] > 2 else values[..., :1]
+        if values.shape[2] != 3:
+            rgba[..., 3] = values[..., -1]
+        codes, kinds, lengths = _runs(rgba.view("<u4"), name)
+        swatches = [Swatch(None, (code & 255, code >> 8 & 255, code >> 16 & 255), code >> 24) for code in codes]
+        return Raster(shape, swatches, kinds, lengths)
+    if values.ndim == 3 and (values[..., :3] != values[..., :1]).any():
+        raise RbaError(f"The mask of {name} is in colour of more than 8 bits. Save it with 8.")
+    codes, kinds, lengths = _runs(values if values.ndim == 2 else values[..., 0], name)
+    return Raster(shape, [Swatch(code) for code in codes], kinds, lengths)
+
+
+def _runs(pixels: np.ndarray, name: str) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """The distinct pixels; and for each run, which of them it repeats and how often."""
+    flat = pixels.ravel()
+    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+    codes, kinds = np.unique(flat[starts], return_inverse=True)
+    if len(codes) > MAX_SWATCHES:
+        raise RbaError(
+            f"The mask of {name} is in colour or grey of {len(codes)} shades, like a photo or an overlay. "
+            "Use masks with one flat colour or value for each class."
+        )
+    return [int(code) for code in codes.tolist()], kinds, np.diff(starts, append=flat.size)

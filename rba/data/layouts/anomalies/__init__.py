@@ -1,0 +1,1 @@
+"""The anomaly benchmarks, whose layouts say which values are anomalies."""

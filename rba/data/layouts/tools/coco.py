@@ -1,0 +1,51 @@
+"""COCO JSON as labels: polygons or RLE, as CVAT, Roboflow, Label Studio, Supervisely and FiftyOne export them."""
+
+import logging
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+from rba.data.decoding.coco_json import read_coco
+from rba.data.decoding.drawings import Drawing, coco_mask
+from rba.data.discovery import listed
+from rba.data.frames import Frame, FrameSet
+from rba.data.layouts.base import Splits, layout
+from rba.data.naming.legend import Entry, Legend
+from rba.data.pairing.coco_files import find_coco_files, photo_finder, split_of
+from rba.data.pairing.photos import frame_names
+from rba.data.pairing.splits import WHOLE
+from rba.errors import RbaError
+from rba.files import digest
+
+logger = logging.getLogger(__name__)
+
+
+def _read(files: list[Path]) -> FrameSet:
+    if len(files) > 1:
+        raise RbaError(f"{listed(files)} could each be the labels. Give one of these files in place of the folder.")
+    coco = read_coco(files[0])
+    if coco.boxes_only:
+        logger.warning("%s has annotations without a mask, which are left out: %d.", files[0], coco.boxes_only)
+    used = {annotation.category.id for image in coco.images for annotation in image.annotations}
+    groups = {category.group for category in coco.categories}
+    # Roboflow adds the project itself as a category above the others.
+    categories = [each for each in coco.categories if each.id in used or each.name not in groups]
+    keeps_ids = all(each.id.isdecimal() and int(each.id) < 1 << 16 for each in categories)
+    values = {each.id: int(each.id) if keeps_ids else number for number, each in enumerate(categories, 1)}
+    photos = photo_finder(files[0]).find_all([image.file_name for image in coco.images], files[0])
+    frames = []
+    for name, photo, image in zip(frame_names(photos), photos, coco.images, strict=True):
+        stored = [(values[each.category.id], each.segmentation) for each in image.annotations]
+        shapes = [(value, partial(coco_mask, segmentation)) for value, segmentation in stored]
+        drawing = Drawing(f"{image.file_name} in {files[0]}", shapes, digest(stored), image.size)
+        frames.append(Frame(name, photo, drawing))
+    legend = Legend(tuple(Entry(values[each.id], each.name) for each in categories), str(files[0]))
+    return FrameSet("COCO", sorted(frames, key=lambda frame: frame.name), legend=legend, is_named=True)
+
+
+@layout("coco", "shapes")
+def coco(root: Path) -> Splits:
+    splits = defaultdict(list)
+    for path in [root] if root.is_file() else find_coco_files(root):
+        splits[WHOLE if root.is_file() else split_of(path, root)].append(path)
+    yield from ((split, partial(_read, files)) for split, files in splits.items())

@@ -1,0 +1,78 @@
+"""The names of a set's values."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from rba.data.class_names import is_background, is_ignored
+from rba.data.labels import UNANNOTATED, VOID, Colour
+
+VOC_BORDER = (224, 224, 192)
+
+
+class Entry(NamedTuple):
+    """`label` is VOID or OUTLIER where the dataset settles that, whichever classes a model has."""
+
+    value: int
+    name: str
+    colour: Colour | None = None
+    label: int | None = None
+
+
+BACKGROUND = Entry(UNANNOTATED, "background")
+IMPLIED_BACKGROUND = Entry(0, "background")  # Of a list that counts from 1.
+
+
+@dataclass(frozen=True)
+class Legend:
+    """A class list. Without entries, the values are the model's own ids.
+
+    Attributes:
+        source: The file or the dataset that it comes from.
+        numbering: `given` beside the names; by the `lines` of a plain list; by the order of a list of
+            `colours`; or a dataset's or tool's `own`, which says nothing about a model's ids.
+        first_id: The value of the model's first class, where there are no entries.
+    """
+
+    entries: tuple[Entry, ...] = ()
+    source: str = ""
+    numbering: str = "own"
+    first_id: int = 0
+
+    @cached_property
+    def by_value(self) -> dict[int, Entry]:
+        return {entry.value: entry for entry in self.entries}
+
+    @cached_property
+    def colours(self) -> dict[Colour, int]:
+        return {entry.colour: entry.value for entry in reversed(self.entries) if entry.colour is not None}
+
+    @cached_property
+    def classes(self) -> list[Entry]:
+        """Tools add a background of their own accord. In a plain list, somebody chose to."""
+        named = [entry for entry in self.entries if entry.label is None and not is_ignored(entry.name)]
+        return [entry for entry in named if self.numbering == "lines" or not is_background(entry.name)]
+
+    @property
+    def class_names(self) -> list[str]:
+        names = [entry.name for entry in self.classes]
+        return names if self.numbering == "lines" else list(dict.fromkeys(names))
+
+    def with_voc_colours(self) -> "Legend":
+        """Pascal VOC's colours, which tools paint with where a list gives none."""
+        if self.colours:
+            return self
+        entries = [entry._replace(colour=_voc_colour(entry.value)) for entry in self.entries if entry.value != VOID]
+        return replace(self, entries=(*entries, Entry(VOID, "void", VOC_BORDER, VOID)))
+
+
+def numbered(names: Iterable[str], first: int = 0) -> tuple[Entry, ...]:
+    return tuple(Entry(value, name) for value, name in enumerate(names, first))
+
+
+def _voc_colour(value: int) -> Colour:
+    """The value's bits, dealt out to the three channels from the top down."""
+    bits = f"{value & 255:09b}"[::-1]
+    red, green, blue = (int(bits[channel::3].ljust(8, "0"), 2) for channel in range(3))
+    return red, green, blue

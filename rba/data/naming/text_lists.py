@@ -1,0 +1,65 @@
+"""Class lists as text: a name on each line, perhaps with a value or a colour."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from rba.data.class_names import plain
+from rba.data.labels import Colour
+from rba.data.naming.legend import Entry, Legend
+from rba.data.naming.table_lists import COLOUR, FENCE, GAP, NAME_HEADS, parse_colour, read_table, tidy
+from rba.errors import RbaError
+from rba.files import read_text
+
+COLOUR_LAST = re.compile(rf"(?P<rest>.*?[^\W\d].*?){GAP}(?P<colour>{COLOUR})(?::.*)?")
+COLOUR_FIRST = re.compile(rf"(?P<colour>{COLOUR}){GAP}(?P<rest>.+)")
+VALUE_FIRST = re.compile(rf"(?P<value>-?\d+)(?:\.0*|\))?{GAP}(?:- )?(?P<name>.+)")
+VALUE_LAST = re.compile(rf"(?P<name>.+?){GAP}(?P<value>-?\d+)")
+
+
+def read_text_list(path: Path) -> Legend:
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    if table := read_table(lines, path):
+        return _legend(table[0], path, has_values=table[1])
+    # A comment takes no value with it, while an empty line does.
+    kept = [line for line in lines if not line.startswith(("#", "//", FENCE)) or COLOUR_FIRST.fullmatch(line)]
+    kept = [tidy(re.sub(r"\s+(#(?![0-9a-fA-F]{6}\b)|//).*", "", line)) for line in kept]
+    while kept and not kept[-1]:
+        kept.pop()
+    if kept and plain(kept[0]) in set(NAME_HEADS) - {"label"}:  # That one could be a class.
+        kept.pop(0)
+    if not any(kept):
+        raise RbaError(f"{path} is empty. Name one class on each line, or remove the file.")
+    rows = [_split_colour(line) for line in kept]
+    if valued := _with_values([row for row in rows if row[0]]):
+        return _legend(valued, path, has_values=True)
+    if len(rows) == 1 and rows[0][1] is None:
+        rows = [(tidy(name), None) for name in re.split("[,;\t]", rows[0][0])]
+    if any(colour for _, colour in rows) or path.name.lower() == "labelmap.txt":
+        rows = [row for row in rows if row[0]]
+    return _legend([Entry(0, *row) for row in rows], path, has_values=False)
+
+
+def _legend(entries: Sequence[Entry], path: Path, has_values: bool) -> Legend:
+    if has_values:
+        return Legend(tuple(entries), str(path), "given")
+    numbering = "colours" if any(entry.colour for entry in entries) else "lines"
+    return Legend(tuple(entry._replace(value=n) for n, entry in enumerate(entries)), str(path), numbering)
+
+
+def _split_colour(line: str) -> tuple[str, Colour | None]:
+    bare = line.replace('"', "")
+    if match := COLOUR_FIRST.fullmatch(bare) or COLOUR_LAST.fullmatch(bare):
+        return tidy(match["rest"]), parse_colour(match["colour"])
+    return re.sub("::[^:]*:[^:]*$", "", line), None  # CVAT's name:colour:parts:actions, without a colour.
+
+
+def _with_values(rows: Sequence[tuple[str, Colour | None]]) -> list[Entry]:
+    """In "lane 1, lane 2" the numbers are parts of the names, which would otherwise repeat."""
+    for pattern in (VALUE_FIRST, VALUE_LAST):
+        matches = [(match, colour) for text, colour in rows if (match := pattern.fullmatch(text.replace('"', "")))]
+        entries = [Entry(int(match["value"]), tidy(match["name"]), colour) for match, colour in matches]
+        is_marked = all(re.search(r"[,;:=|\t]", match[0]) for match, _ in matches)
+        if len(entries) == len(rows) and (is_marked or 2 * len({entry.name for entry in entries}) > len(entries) + 1):
+            return entries
+    return []

@@ -1,0 +1,97 @@
+"""Which values are anomalies where nobody has said so, and whether a set marks anomalies at all."""
+
+import shlex
+from collections.abc import Callable, Collection, Sequence
+
+from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
+from rba.data.decoding.values import BLACK
+from rba.data.discovery import listed
+from rba.data.frames import FrameSet
+from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID, VOID_VALUES, spell
+from rba.data.naming.standard import CITYSCAPES_CLASSES
+from rba.data.reading.report import background_values, name_of
+from rba.errors import RbaError
+
+CURE = "Say which are anomalies with --anomaly-values, and which to ignore with --void-values."
+ANOMALY_WORDS = {"anomaly", "anomalies", "anomalous", "obstacle", "obstacles", "outlier", "outliers", "ood", "unknown"}
+INLIER_NAMES = ("inlier", "normal", "usual", "known", "road", "drivable", "free space", "in distribution")
+NEGATIONS = {"no", "non", "not"}
+
+
+def _is_anomaly(name: str) -> bool:
+    words = set(plain(name).split())
+    return bool(words & ANOMALY_WORDS) and not words & NEGATIONS
+
+
+def _is_inlier(name: str) -> bool:
+    return not _is_anomaly(name) and (
+        find_class(name, INLIER_NAMES) is not None or bool(set(plain(name).split()) & ANOMALY_WORDS)
+    )
+
+
+def ignored_values(frames: FrameSet) -> set[int]:
+    """255 unless it has a name; and what the class list calls void, unless that is all there is beside anomalies."""
+    ignored = {each.value for each in frames.legend.entries if each.label == VOID or is_ignored(each.name)}
+    ignored |= set(VOID_VALUES) - frames.legend.by_value.keys()
+    return ignored - {0} if len(frames.counts().keys() - ignored) == 1 else ignored
+
+
+def _by_name(frames: FrameSet, void: Collection[int]) -> set[int] | None:
+    """Those named as anomalies; or, beside a background or a road, all objects that streets do not have."""
+    counts, background = frames.counts(), background_values(frames)
+    names = {value: name_of(value, frames) for value in counts if value not in void and value not in background}
+    inliers = background | {value for value, name in names.items() if _is_inlier(name) or (name and is_ignored(name))}
+    street = {value for value, name in names.items() if find_class(name, CITYSCAPES_CLASSES) is not None}
+    strange = names.keys() - inliers - street
+    if not strange or not all(names.values()):
+        return None
+    if all(_is_anomaly(names[value]) for value in strange):
+        return strange
+    is_minority = sum(counts[value] for value in strange) < sum(counts[value] for value in inliers)
+    return strange if is_minority and not street - inliers else None
+
+
+def guess_anomalies(frames: FrameSet, void: Collection[int]) -> set[int]:
+    if found := _by_name(frames, void):
+        return found
+    counts = frames.counts()
+    names = {value: name_of(value, frames) for value in counts}
+    marked = counts.keys() - set(void) - (background_values(frames) or {0})
+    # 0 and 255 alone could be a black and white mask; 1 beside 2 could be road and obstacle.
+    if len(marked) == 1 and (marked <= {1, 2} or min(marked) >= FIRST_COLOUR or UNANNOTATED in counts):
+        swatches = frames.census.seen if frames.census and frames.decoding.alpha == "ignored" else {}
+        is_black = any(each.colour == BLACK and frames.decoding.value(each) in marked for each in swatches)
+        if not is_black and not _is_inlier(names[min(marked)]):
+            return marked
+    shown = ", ".join(" ".join(dict.fromkeys([spell(value), names[value]])).strip() for value in sorted(counts)[:10])
+    shown += ", …" * (len(counts) > 10)
+    if len(counts) == 1:
+        raise RbaError(f"The masks hold only the value {shown}, so no anomaly is marked. Check the split.")
+    white = " If white marks anomalies, that is --anomaly-values 255." if counts.keys() == {0, VOID} else ""
+    raise RbaError(f"The masks hold the values [{shown}], which is ambiguous. {CURE}{white}")
+
+
+def marks_anomalies(frames: FrameSet, model_classes: Callable[[], Sequence[str]]) -> bool:
+    """Whether to measure anomalies rather than classes. The model is asked only if the names leave it open."""
+    if frames.is_benchmark or frames.holds_anomalies:
+        return True
+    if frames.options.background or not frames.legend.entries:
+        return not frames.options.background and not frames.legend.source
+    counts = frames.counts()
+    names = [each.name for each in frames.legend.classes if each.value in counts or _is_anomaly(each.name)]
+    strange = [name for name in names if not _is_inlier(name) and not is_background(name)]
+    is_explicit = bool(strange) and all(map(_is_anomaly, strange))
+    if not is_explicit and not (background_values(frames) and _by_name(frames, ignored_values(frames))):
+        return False
+    known = model_classes()
+    if are_placeholders(known):
+        return is_explicit
+    if any(find_class(name, known) is not None for name in strange):
+        return False
+    if not is_explicit and (shared := [name for name in names if find_class(name, known) is not None]):
+        raise RbaError(
+            f"The labels mark {listed(shared, 4)}, which the model knows, and {listed(strange, 4)}, which it does "
+            f"not. To measure anomalies, pass --anomaly-values {shlex.quote(','.join(strange))}; for the IoU of the "
+            "known classes, pass --closed-set."
+        )
+    return True

@@ -1,0 +1,67 @@
+"""Matching a set's named values to a model's classes."""
+
+from collections.abc import Sequence
+
+from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
+from rba.data.discovery import listed
+from rba.data.frames import FrameSet
+from rba.data.labels import OUTLIER, UNANNOTATED, VOID, VOID_VALUES
+from rba.data.naming.legend import BACKGROUND, Entry, Legend
+from rba.errors import RbaError
+
+
+def match_classes(frames: FrameSet, class_names: Sequence[str], outlier_value: int, training: bool) -> dict[int, int]:
+    """The label of each value. One that is left out is an error if a mask holds it."""
+    legend, present = frames.legend, frames.counts()
+    background = _background(frames.options.background, class_names)
+    meanings = {value: VOID for value in VOID_VALUES if value in present}
+    if legend.numbering != "own" or not legend.entries:
+        meanings[VOID] = VOID
+    if UNANNOTATED in present:
+        meanings[UNANNOTATED] = _by_name(BACKGROUND, class_names, background)
+    if not legend.entries:
+        meanings |= dict.fromkeys(range(legend.first_id), VOID if background is None else background)
+        meanings |= {index + legend.first_id: index for index in range(len(class_names))}
+    elif are_placeholders(class_names):
+        meanings |= _by_number(legend, len(class_names), background)
+    else:
+        meanings |= {entry.value: _by_name(entry, class_names, background) for entry in legend.entries}
+        if all(meanings[entry.value] == VOID for entry in legend.classes):
+            raise RbaError(
+                f"The classes of {legend.source} ({listed(legend.class_names, 4)}) match none of the model's "
+                f"({listed(class_names, 4)}). Use the model's names there, or pass a list that does with --classes."
+                + ("" if training else " If they are anomalies, name them to rba evaluate with --anomaly-values.")
+            )
+    is_taken = outlier_value == OUTLIER and meanings.get(OUTLIER, VOID) != VOID  # A list names it as a class.
+    return meanings if is_taken else meanings | {outlier_value: OUTLIER}
+
+
+def _background(name: str | None, class_names: Sequence[str]) -> int | None:
+    if name is None:
+        return None
+    if (index := VOID if is_ignored(name) else find_class(name, class_names)) is None:
+        raise RbaError(f"The model has no class {name!r} for --background. Choose from: {', '.join(class_names)}.")
+    return index
+
+
+def _by_name(entry: Entry, class_names: Sequence[str], background: int | None) -> int:
+    if entry.label is not None:
+        return entry.label
+    if background is not None and is_background(entry.name):
+        return background
+    index = find_class(entry.name, class_names) if entry.name else None
+    unmatched = OUTLIER if plain(entry.name) in ("outlier", "outliers") else VOID
+    return unmatched if index is None else index
+
+
+def _by_number(legend: Legend, count: int, background: int | None) -> dict[int, int]:
+    """For a model without names. A list's values are its ids, unless they count from elsewhere."""
+    classes = {entry.value: entry for entry in legend.classes}
+    keeps_values = legend.numbering != "own" and (legend.numbering == "lines" or max(classes, default=0) < count)
+    names, meanings = legend.class_names, {}
+    for entry in legend.entries:
+        if entry.value not in classes:
+            meanings[entry.value] = _by_name(entry, (), background)
+        elif (index := entry.value if keeps_values else names.index(entry.name)) < count:
+            meanings[entry.value] = index
+    return meanings

@@ -1,0 +1,102 @@
+"""Labelled data in three steps: pair the files, decode the labels, and name their values."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from rba.data.decoding.census import take_census
+from rba.data.decoding.drawings import Drawing
+from rba.data.decoding.values import choose_decoding
+from rba.data.discovery import children
+from rba.data.frames import DataSource, FrameSet, frames_from_table, is_table
+from rba.data.labels import VOID, VOID_VALUES
+from rba.data.layouts import recognise
+from rba.data.layouts.base import Holding
+from rba.data.naming.choice import choose_legend, decoding_for, given_legend
+from rba.data.naming.class_lists import find_class_lists
+from rba.data.naming.legend import IMPLIED_BACKGROUND, Legend, numbered
+from rba.data.naming.standard import MODEL_FROM_ONE
+from rba.data.pairing.splits import role_of
+from rba.data.public import unpacked
+from rba.data.reading.options import AUTOMATIC, LabelOptions
+from rba.errors import RbaError
+from rba.files import PathLike
+
+ADE_CLASSES = 150
+
+
+def open_labelled(
+    source: DataSource,
+    split: str | None = None,
+    options: LabelOptions = AUTOMATIC,
+    *,
+    usual: str = "train",
+    holding: Holding = "classes",
+    most: int | None = None,
+    cache_dir: PathLike | None = None,
+) -> FrameSet:
+    """A folder, a zip archive, a COCO file or a `datasets.Dataset`, with its values named but not yet matched.
+
+    Args:
+        usual: The split to take if none is given.
+        holding: What the labels are expected to be; `classes` rules out the anomaly benchmarks.
+        most: Keep at most this many frames, evenly spread.
+        cache_dir: Where an archive is unpacked.
+    """
+    given = given_legend(options.classes) if options.classes else None
+    if isinstance(source, FrameSet):
+        frames = source
+    elif is_table(source):
+        frames = frames_from_table(source)
+    elif isinstance(source, str | os.PathLike):
+        frames = recognise(unpacked(Path(source).expanduser(), cache_dir), split, usual, holding, options.layout)
+    else:
+        raise RbaError(f"A dataset is a path or a datasets.Dataset, not a {type(source).__name__}.")
+    frames = frames.spread(most) if most else frames
+    if frames.census is not None and options in (AUTOMATIC, frames.options):
+        return frames
+    census = take_census(frames.frames, options.label_orientation)
+    legend = given or choose_legend(_lists_with(frames), frames.legend, census, options.palette)
+    frames = replace(frames, census=census, options=options)
+    if frames.is_benchmark:
+        named = census.counts(decoding_for(legend, census, options.palette)).keys() - set(VOID_VALUES)
+        if not given and not (legend.entries and named <= legend.by_value.keys()):
+            return replace(frames, decoding=choose_decoding(census.seen, {}, frames.meanings, options.palette))
+    return _named(replace(frames, decoding=decoding_for(legend, census, options.palette)), legend)
+
+
+def _lists_with(frames: FrameSet) -> list[Legend]:
+    """From the first frame's folders up to the top; failing that, those of other splits or of the folder above."""
+    if frames.root is None or frames.is_named or not frames.frames:
+        return []
+    root, first = Path(frames.root), frames.frames[0]
+    files = [Path(first.origin), *([first.image] if isinstance(first.image, Path) else [])]
+    folders = dict.fromkeys(folder for file in files for folder in file.parents if folder.is_relative_to(root))
+    above = [root.resolve().parent] if role_of(root.resolve().name) else []
+    other_splits = [each for folder in (*folders, *above) for each in children(folder) if role_of(each.name)]
+    return find_class_lists(folders) or find_class_lists(above + other_splits)
+
+
+def _named(frames: FrameSet, legend: Legend) -> FrameSet:
+    if frames.frames and all(Path(frame.name).name.startswith("ADE_") for frame in frames.frames):  # It counts from 1.
+        if not legend.source:
+            legend = MODEL_FROM_ONE
+        elif legend.numbering == "lines" and len(legend.entries) == ADE_CLASSES:
+            legend = Legend(numbered((entry.name for entry in legend.entries), 1), legend.source, "given")
+    if not legend.source and frames.class_names:
+        legend = Legend(numbered(frames.class_names), frames.layout, "lines")
+    is_drawn = any(isinstance(frame.mask, Drawing) for frame in frames.frames)  # Then 0 is some shape's class.
+    lacks_zero = legend.entries and legend.numbering != "lines" and 0 not in legend.by_value
+    if lacks_zero and 0 in frames.counts() and not is_drawn:
+        legend = replace(legend, entries=(IMPLIED_BACKGROUND, *legend.entries))  # Its classes count from 1.
+    names = legend.class_names
+    own_ids = {each.value: names.index(each.name) if each in legend.classes else VOID for each in legend.entries}
+    fixed = {each.value: each.label for each in legend.entries if each.label is not None}
+    return replace(
+        frames,
+        legend=legend,
+        class_names=names,
+        meanings={VOID: VOID} | own_ids | fixed if names else {},
+        reading=frames.reading if legend is frames.legend and not frames.is_benchmark else "",
+        is_benchmark=False,
+    )
