@@ -29,6 +29,7 @@ nav:
   - Guides:
       - Search photos and footage: search.md
       - Use your own model or scorer: scorers.md
+      - Labels: labels.md
       - Fine-tune: finetune.md
       - Fit a model to your camera: camera.md
       - Evaluate: evaluate.md
