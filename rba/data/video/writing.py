@@ -1,0 +1,30 @@
+"""Writing video."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from rba.data.images import resize
+from rba.data.video.container import pyav
+from rba.files import atomic_path
+
+MILLISECONDS = Fraction(1, 1000)
+
+
+def write_video(path: Path, frames: Iterable[tuple[float, np.ndarray]]) -> None:
+    """An MP4 that shows each image at its time in seconds."""
+    av = pyav()
+    with atomic_path(path) as scratch, av.open(str(scratch.absolute()), "w", format="mp4") as container:
+        stream = container.add_stream("libx264" if "libx264" in av.codecs_available else "mpeg4")
+        stream.pix_fmt, stream.codec_context.time_base = "yuv420p", MILLISECONDS
+        previous = -1
+        for time, image in frames:
+            if previous < 0:  # The codec needs even sides.
+                stream.height, stream.width = (side + side % 2 for side in image.shape[:2])
+            frame = av.VideoFrame.from_ndarray(resize(image, (stream.height, stream.width)), format="rgb24")
+            frame.pts = previous = max(previous + 1, round(time * 1000))
+            frame.time_base = MILLISECONDS
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
