@@ -43,7 +43,7 @@ def test_ten_thousand_frames_with_names_that_stay_text(page, rba, model_folder, 
     record = json.loads((tmp_path / "out/results.jsonl").read_text())
     settings = json.loads((tmp_path / "out/rba_scan.json").read_text())["settings"] | {"score_range": [0, 1]}
     records = [record | {"name": f"</script>{n} {MARKUP}", "score": n / 10_000} for n in range(10_000)]
-    write_findings_page(records, settings, [MARKUP], tmp_path / "out/report.html")
+    write_findings_page(records, settings, {"could not be read": [MARKUP]}, tmp_path / "out/report.html")
     page.goto((tmp_path / "out/report.html").as_uri())
     assert page.locator("figure").count() == 20
     assert page.locator(".name").first.text_content() == f"</script>9999 {MARKUP}"

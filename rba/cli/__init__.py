@@ -2,20 +2,21 @@
 
 import io
 import logging
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 import click
 
-from rba.cli.output import printable
+from rba.cli.output import is_first_process, printable
 from rba.errors import RbaError
 from rba.version import __version__
 
 COMMANDS = (
     "demo",
     "score",
+    "search",
+    "extract",
     "evaluate",
     "calibrate",
     "train",
@@ -45,8 +46,7 @@ class _OneLine(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        is_first_process = os.environ.get("RANK", "0") == "0"
-        if is_first_process or record.levelno >= logging.ERROR:
+        if is_first_process() or record.levelno >= logging.ERROR:
             prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
             tqdm.write(printable(prefix + record.getMessage()), sys.stderr)
 

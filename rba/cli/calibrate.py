@@ -46,7 +46,6 @@ def calibrate(
     from rba.data.reading.anomalies import for_anomalies
     from rba.evaluation.calibration import threshold_for_best_f1, threshold_for_false_alarms
     from rba.models.storage.saving import own_folder, refuse_to_replace_model, update_settings
-    from rba.scanning.folder import is_output
     from rba.scanning.inputs import collect_sources
 
     split, anomalous, void, preview = map(settings.pop, ("split", "anomaly_values", "void_values", "preview"))
@@ -76,7 +75,7 @@ def calibrate(
         segmenter.threshold, f1 = threshold_for_best_f1(segmenter, frames)
         reason = f"the best pixel F1, {100 * f1:.2f}%, on {len(frames)} frames"
     else:
-        images = [source.location for source in collect_sources([data], is_output, {})[0] if not source.is_video]
+        images = [source.location for source in collect_sources([data], {})[0] if not source.is_video]
         if not images:
             raise RbaError(f"{data} holds no image. Check the path.")
         maps = (result.anomaly for result in tqdm(segmenter.stream(images), "Calibrating", len(images)))

@@ -1,5 +1,6 @@
 """Text for the terminal."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +9,10 @@ import click
 
 if TYPE_CHECKING:
     from rba.data.frames import FrameSet
+
+
+def is_first_process() -> bool:
+    return os.environ.get("RANK", "0") == "0"
 
 
 def printable(text: str) -> str:

@@ -5,13 +5,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rba.cli.options import given, model_options, open_segmenter, running_options, scorer_option
-from rba.cli.output import counted, echo
+from rba.cli.output import counted, echo, is_first_process
 from rba.errors import MissingFileError, RbaError
 
 if TYPE_CHECKING:
     from rba.scanning.scan import ScanRegion
 
 SHOWN = 5
+
+
+def check_inputs(inputs: tuple[str, ...]) -> None:
+    """A mistyped path is reported before the model loads."""
+    if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[") for text in inputs):
+        raise MissingFileError(f"There is no file or folder {inputs[0]}. Check the path.")
 
 
 def _region(text: str | None) -> "ScanRegion":
@@ -53,24 +59,27 @@ def score(
     overwrite: bool,
     **settings: Any,
 ) -> None:
-    """Find unknown objects in photos and videos.
+    """Score every frame of photos and videos, exactly.
 
     INPUTS are files, folders, globs or URLs. Run the same command again to resume.
+    For a short list of things in long footage, use `rba search`.
     """
-    if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[") for text in inputs):
-        raise MissingFileError(f"There is no file or folder {inputs[0]}. Check the path.")
-    from rba.scanning.folder import shipped_model_of
+    check_inputs(inputs)
+    from rba.scanning.ownership import SCAN
     from rba.scanning.scan import ScanOptions, scan
 
     if "model" not in given(settings) and not overwrite:  # A scan goes on with the default of its time.
-        settings["model"] = shipped_model_of(out) or settings["model"]
+        settings["model"] = SCAN.shipped_model(out) or settings["model"]
     options = ScanOptions(_region(region), min_area, frame_step, maps)
-    records, failures = scan(open_segmenter(**settings), inputs, out, options, overwrite)
+    records, tally = scan(open_segmenter(**settings), inputs, out, options, overwrite)
     if records:
         flagged = sorted((record for record in records if record["objects"]), key=lambda record: -record["score"])
         echo(f"Unknown objects in {len(flagged)} of {counted(len(records), 'frame')}.")
         for record in flagged[:SHOWN]:
             echo(f"  {record['score']:8.4f}  {record['name']}")
+    if is_first_process():
+        echo(tally.summary())
+    if records:
         echo(f"Open {out / 'report.html'}")
-    if failures:
+    if tally.failed:
         sys.exit(1)

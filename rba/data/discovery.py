@@ -20,22 +20,32 @@ def find_files(
     folder: Path,
     suffixes: Collection[str] = IMAGE_SUFFIXES,
     skip_folder: Callable[[Path], bool] = lambda folder: False,
+    left_out: Callable[[Path], object] | None = None,
 ) -> list[Path]:
-    """Sorted files below `folder`, without hidden files and what operating systems leave behind."""
+    """Sorted files below `folder`, without hidden files and what operating systems leave behind.
+
+    `left_out` is told of every other file, and of each folder that is not entered or cannot be read.
+    """
     found = []
     visited = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
+    unreadable = None if left_out is None else lambda error: left_out(Path(error.filename))
+    for parent, folders, names in os.walk(folder, onerror=unreadable, followlinks=True):
         if (real := os.path.realpath(parent)) in visited:  # A link leads in a circle.
             folders.clear()
             continue
         visited.add(real)
+        entries = [*folders, *names]
         folders[:] = sorted(
             name
             for name in folders
             if not name.startswith(".") and name not in STRAY_FOLDERS and not skip_folder(Path(parent, name))
         )
         paths = (Path(parent, name) for name in names if not name.startswith("."))
-        found += [path for path in paths if path.suffix.lower() in suffixes]
+        own = [path for path in paths if path.suffix.lower() in suffixes]
+        found += own
+        if left_out is not None:
+            for name in set(entries).difference(folders, (path.name for path in own)):
+                left_out(Path(parent, name))
     return sorted(found)
 
 

@@ -9,15 +9,20 @@ from torch import Tensor
 from rba.errors import RbaError
 from rba.inference.views import View
 from rba.scoring import Scorer, Votes, scorer_name
+from rba.scoring.votes import output_field
 
 
 @dataclass(frozen=True)
 class Maps:
-    """H×W tensors on the CPU: a map for each scorer, the best class, and that class's logit if asked for."""
+    """H×W tensors on the CPU: a map for each scorer, the best class, and that class's logit if asked for.
+
+    `features` are the backbone's, C×h×w on its own grid and device, if it sees the image whole and returns them.
+    """
 
     scores: list[Tensor]
     labels: Tensor
     confidence: Tensor | None = None
+    features: Tensor | None = None
 
 
 def _score(scorer: Scorer, votes: Votes) -> Tensor:
@@ -25,6 +30,16 @@ def _score(scorer: Scorer, votes: Votes) -> Tensor:
     if not isinstance(scores, Tensor) or scores.shape != (1, *votes.size):
         raise RbaError(f"The scorer {scorer_name(scorer)} must return a tensor B×H×W, like votes.logits[:, 0].")
     return scores[0]
+
+
+def read_features(votes: Votes, view: View) -> Tensor | None:
+    """Without the padding."""
+    features = output_field(votes.outputs, "encoder_last_hidden_state")
+    if features is None or features.ndim != 4:
+        return None
+    sides = zip(features.shape[2:], view.content, view.padded, strict=True)
+    rows, columns = (max(1, round(cells * content / padded)) for cells, content, padded in sides)
+    return features[0, :, :rows, :columns]
 
 
 def read_votes(votes: Votes, scorers: Sequence[Scorer], with_confidence: bool = False) -> Maps:

@@ -37,13 +37,13 @@ def class_ids(names: Sequence[str], class_names: Sequence[str]) -> list[int]:
     return ids
 
 
-def _stands_on(found: UnknownObject, labels: np.ndarray, ids: Sequence[int]) -> bool:
-    """The object's own labels mean nothing, so this looks at what surrounds its lowest part."""
+def share_underfoot(found: UnknownObject, labels: np.ndarray, ids: Sequence[int]) -> float:
+    """The object's own labels mean nothing, so this is the share of these classes around its lowest part."""
     x0, y0, x1, y1 = found.box
     margin = max(3, (y1 - y0) // 5)
     around = np.s_[max(y0, y1 - margin) : y1 + margin, max(0, x0 - margin) : x1 + margin]
     ground = labels[around][~found.mask[around]]
-    return ground.size == 0 or bool(np.isin(ground, ids).mean() >= GROUND_SHARE)
+    return float(np.isin(ground, ids).mean()) if ground.size else 1.0
 
 
 def region_test(
@@ -54,7 +54,7 @@ def region_test(
     values = to_numpy(region.convert("L") if isinstance(region, Image.Image) else region)
     if values.dtype.kind == "U":
         ids = class_ids(np.atleast_1d(values).tolist(), class_names)
-        return lambda found: _stands_on(found, labels, ids)
+        return lambda found: share_underfoot(found, labels, ids) >= GROUND_SHARE
     if values.shape == (4,):
         x0, y0, x1, y1 = values.clip(0).round().astype(int)
         if values[2] <= values[0] or values[3] <= values[1]:

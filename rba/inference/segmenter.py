@@ -17,7 +17,7 @@ from rba.data.prefetch import prefetch
 from rba.errors import RbaError
 from rba.files import PathLike
 from rba.inference.devices import PRECISIONS, choose_device, choose_precision
-from rba.inference.maps import Maps, blend_views, read_votes
+from rba.inference.maps import Maps, blend_views, read_features, read_votes
 from rba.inference.regions import ground_ids
 from rba.inference.result import Result
 from rba.inference.second_look import SecondLook, gains_from_second_look
@@ -200,10 +200,14 @@ class AnomalySegmenter:
         )
 
     @torch.no_grad()
-    def maps(self, image: np.ndarray, scorers: Sequence[Scorer]) -> Maps:
-        """Several scorers' maps for an H×W×3 `uint8` image, from shared forward passes."""
-        size = image.shape[0], image.shape[1]
-        views = plan_views(size, self.bundle.preprocessing, self.scales, self.flip)
+    def maps(self, image: np.ndarray, scorers: Sequence[Scorer], scale: float | None = None) -> Maps:
+        """Several scorers' maps for an H×W×3 `uint8` image, from shared forward passes.
+
+        With `scale`, the model takes just one look, at that scale.
+        """
+        size, preprocessing = (image.shape[0], image.shape[1]), self.bundle.preprocessing
+        looks = (self.scales, self.flip) if scale is None else ([scale / preprocessing.scale_for(size)], False)
+        views = plan_views(size, preprocessing, *looks)
         prune = self.fast and all(scorer.pointwise for scorer in scorers)
 
         def votes_for(pixels: np.ndarray, view: View) -> Votes:
@@ -211,10 +215,12 @@ class AnomalySegmenter:
             return votes.without_idle_queries(IDLE_QUERY_TOLERANCE) if prune else votes
 
         if len(views) == 1:
-            maps = read_votes(votes_for(image, views[0]), scorers)
+            votes = votes_for(image, views[0])
+            maps = replace(read_votes(votes, scorers), features=read_features(votes, views[0]))
+            del votes
         else:
             maps = blend_views(size, ((view, votes_for(image, view)) for view in views), scorers)
-        if scorers and (look := self.plan_second_look(size)):
+        if scorers and scale is None and (look := self.plan_second_look(size)):
             ground = look.ground(maps.labels)
             band = look.band(ground)
             closer = [read_votes(votes_for(image[band.numpy()], tile), scorers).scores for tile in look.tiles]

@@ -2,7 +2,9 @@
 
 import base64
 import io
+import os
 from pathlib import Path
+from urllib.parse import quote
 
 import jinja2
 from PIL import Image
@@ -23,6 +25,13 @@ _TEMPLATES = jinja2.Environment(
 
 def data_uri(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def link_to(folder: Path, file: str, embedded: bool = False) -> str:
+    """The address of a picture for a page in `folder`."""
+    if embedded and (folder / file).is_file():
+        return data_uri((folder / file).read_bytes(), Path(file).suffix[1:].replace("jpg", "jpeg"))
+    return quote(os.fsencode(file))
 
 
 def embed(picture: Image.Image) -> str:

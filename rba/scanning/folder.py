@@ -8,20 +8,15 @@ from PIL import Image
 from pycocotools import mask as rle
 
 from rba.data.images import resize, size_within
-from rba.errors import RbaError
-from rba.files import atomic_path, check_stamp, digest, read_json, stamp, write_json
+from rba.data.video import Frame
+from rba.files import atomic_path, digest, read_json, write_json
 from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
 from rba.json_object import JsonObject
 from rba.scanning.inputs import Source
-from rba.shipped import SHIPPED_MODELS
+from rba.scanning.ownership import RECORDS, SCAN, OutputFolder
 
-FORMAT_VERSION = 1
-SETTINGS_FILE = "rba_scan.json"
-RECORDS = ".records"
-FOLDERS = ("maps", "overlays", "previews", "videos")
-SUMMARIES = ("results.jsonl", "coco.json", "report.html")
 FILE_FIELDS = ("map", "overlay", "preview", "preview_map")
 PREVIEW_SIDE = 640
 JPEG_MAX_SIDE = 65_500
@@ -29,74 +24,49 @@ JPEG_MAX_SIDE = 65_500
 Record = JsonObject
 
 
-def is_output(folder: Path) -> bool:
-    """Whether a scan wrote this folder's pictures."""
-    return folder.name in FOLDERS and (folder.parent / SETTINGS_FILE).is_file()
-
-
-def shipped_model_of(folder: Path) -> str | None:
-    """The name of the model that began the scan in `folder`, if it comes with the package."""
-    stored = read_json(folder / SETTINGS_FILE) if (folder / SETTINGS_FILE).is_file() else {}
-    name = stored.get("settings", {}).get("model")
-    return name if name in SHIPPED_MODELS else None
-
-
 def _save(picture: Image.Image, path: Path) -> None:
     with atomic_path(path) as scratch:
         picture.save(scratch, quality=88)
 
 
-def _describe(found: UnknownObject) -> Record:
+def encoded_mask(found: UnknownObject) -> JsonObject:
+    """As COCO RLE."""
     mask = np.zeros(found.image_size, np.uint8, order="F")
     mask[found.window] = found.mask_in_box
-    encoded = rle.encode(mask)
-    shape = {"size": list(found.image_size), "counts": encoded["counts"].decode()}
-    return {"box": list(found.box), "score": found.score, "area": found.area, "mask": shape}
+    return {"size": list(found.image_size), "counts": rle.encode(mask)["counts"].decode()}
 
 
-class ScanFolder:
+def _describe(found: UnknownObject) -> Record:
+    return {"box": list(found.box), "score": found.score, "area": found.area, "mask": encoded_mask(found)}
+
+
+class ScanFolder(OutputFolder):
     """A frame's record is written after its files, so a frame with a record is complete."""
 
-    def __init__(self, path: Path, settings: JsonObject) -> None:
-        self.path, self.settings = path, settings
+    layout = SCAN
 
-    def objection(self) -> str | None:
-        """Why writing here would mix with or replace something else, if it would."""
-        if self.path.exists() and not self.path.is_dir():
-            raise RbaError(f"{self.path} is a file. Choose a folder for --out.")
-        if not (self.path / SETTINGS_FILE).is_file():
-            taken = [name for name in (*FOLDERS, *SUMMARIES, RECORDS) if (self.path / name).exists()]
-            return f"{self.path / taken[0]} exists, and rba did not write it." if taken else None
-        stored = read_json(self.path / SETTINGS_FILE)
-        check_stamp(stored, FORMAT_VERSION, self.path / SETTINGS_FILE)
-        # The weights' fingerprint identifies the model, wherever it has moved.
-        earlier = {"second_look": False} | stored["settings"]
-        changed = [k for k, v in earlier.items() if k not in ("model", "revision") and self.settings.get(k) != v]
-        return f"{self.path} holds results made with other settings ({', '.join(changed)})." if changed else None
+    def remove_recorded(self) -> None:
+        for record in self.records():
+            self._forget(record)
+            self.remove([*filter(None, map(record.get, FILE_FIELDS)), video_file(record["source_name"])])
 
-    def claim(self, overwrite: bool) -> None:
-        """Overwriting removes only files that an earlier scan recorded as its own."""
-        if overwrite:
-            for record in self.records():
-                self._record_path(record["source"], record["frame"]).unlink()
-                for file in [*filter(None, map(record.get, FILE_FIELDS)), video_file(record["source_name"])]:
-                    if (self.path / file).resolve().is_relative_to(self.path.resolve()):
-                        (self.path / file).unlink(missing_ok=True)
-            for name in SUMMARIES:
-                (self.path / name).unlink(missing_ok=True)
-        write_json(self.path / SETTINGS_FILE, stamp(FORMAT_VERSION) | {"settings": dict(self.settings)})
+    def _record_path(self, location: str, frame: int | None, track: int) -> Path:
+        return self.path / RECORDS / f"{digest(location, frame, *[track] * bool(track))}.json"
 
-    def _record_path(self, location: str, frame: int | None) -> Path:
-        return self.path / RECORDS / f"{digest(location, frame)}.json"
+    def _forget(self, record: Record) -> None:
+        self._record_path(record["source"], record["frame"], record.get("track") or 0).unlink()
 
     def records(self) -> list[Record]:
         return sorted(map(read_json, (self.path / RECORDS).glob("[!.]*.json")), key=lambda record: record["name"])
 
-    def is_done(self, source: Source, frame: int | None = None) -> bool:
-        path = self._record_path(source.location, frame)
+    def is_done(self, source: Source, number: int | None = None, frame: Frame | None = None) -> bool:
+        path = self._record_path(source.location, number, source.track)
         if not path.is_file():
             return False
         record = read_json(path)
+        # The release that wrote no `track` misread some times, mirrors, wide pixels and HDR.
+        if frame and "track" not in record and (record["time"] != frame.time or not frame.display.only_turns):
+            return False
         files = filter(None, map(record.get, FILE_FIELDS))
         return record["signature"] == source.signature() and all((self.path / file).is_file() for file in files)
 
@@ -105,7 +75,7 @@ class ScanFolder:
         signatures = {source.location: source.signature() for source in sources}
         for record in self.records():
             if signatures.get(record["source"]) not in (None, record["signature"]):
-                self._record_path(record["source"], record["frame"]).unlink()
+                self._forget(record)
 
     def write(
         self,
@@ -138,13 +108,14 @@ class ScanFolder:
         threshold = self.settings["threshold"]
         score = objects[0].score if objects else min(strangeness(result.anomaly, result.second_look), threshold)
         record = {
-            "format_version": FORMAT_VERSION,
+            "format_version": SCAN.format_version,
             **{"name": name, "source": source.location, "frame": frame, "time": time},
+            "track": None if frame is None else source.track,
             **{"width": width, "height": height, "score": score, "objects": list(map(_describe, objects))},
             **files,
             **{"source_name": source.name, "signature": source.signature()},
         }
-        write_json(self._record_path(source.location, frame), record)
+        write_json(self._record_path(source.location, frame, source.track), record)
 
 
 def video_file(source_name: str) -> str:

@@ -2,15 +2,18 @@
 
 import glob
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from rba.data.discovery import IMAGE_SUFFIXES, find_files, is_stray
 from rba.data.download import is_url
-from rba.data.video import VIDEO_SUFFIXES
+from rba.data.video import VIDEO_SUFFIXES, count_tracks, is_video
+from rba.errors import RbaError
 from rba.files import digest
+from rba.scanning.ownership import is_output
+from rba.scanning.tally import Tally
 
 SUFFIXES = IMAGE_SUFFIXES | VIDEO_SUFFIXES
 MAX_NAME_BYTES = 200
@@ -18,14 +21,23 @@ MAX_NAME_BYTES = 200
 
 @dataclass(frozen=True)
 class Source:
-    """`location` is an absolute path or a URL; `name` is the relative path that its outputs get."""
+    """A photo, or one track of a video.
+
+    `location` is an absolute path or a URL; `name` is the relative path that its outputs get.
+    """
 
     location: str
     name: str
+    track: int = 0
 
     @property
     def is_video(self) -> bool:
-        return not is_url(self.location) and Path(self.location).suffix.lower() in VIDEO_SUFFIXES
+        return not is_url(self.location) and is_video(Path(self.location))
+
+    def tracks(self) -> list["Source"]:
+        """A dashcam may keep its front and rear camera in one file."""
+        count = count_tracks(Path(self.location)) if self.is_video else 1
+        return [self, *(replace(self, name=f"{self.name}~track{n + 1}", track=n) for n in range(1, count))]
 
     def signature(self) -> list[int] | None:
         """Changes when the file does."""
@@ -35,7 +47,15 @@ class Source:
         return [status.st_size, status.st_mtime_ns]
 
 
-def _expand(text: str, is_output: Callable[[Path], bool]) -> Iterator[tuple[str, str]]:
+def _is_own(path: Path) -> bool:
+    return any(map(is_output, (path.absolute(), *path.absolute().parents)))
+
+
+def _expand(text: str, skipped: set[str]) -> Iterator[tuple[str, str]]:
+    def skip(path: Path) -> None:
+        if not _is_own(path):
+            skipped.add(str(path.resolve()))
+
     if is_url(text):
         last = unquote(urlsplit(text).path.rsplit("/", 1)[-1])
         yield text, re.sub(r"[^\w. -]", "_", last).strip(". ") or "image"
@@ -44,16 +64,16 @@ def _expand(text: str, is_output: Callable[[Path], bool]) -> Iterator[tuple[str,
     base, matches = path if path.is_dir() else path.parent, [path]
     if not path.exists() and glob.has_magic(text):
         base = next(parent for parent in path.parents if not glob.has_magic(str(parent)))
-        found = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        matches = [match for match in found if match.is_dir() or match.suffix.lower() in SUFFIXES]
+        matches = []
+        for match in map(Path, sorted(glob.glob(str(path), recursive=True))):  # noqa: PTH207
+            (matches.append if match.is_dir() or match.suffix.lower() in SUFFIXES else skip)(match)
     for match in matches:
-        for file in find_files(match, SUFFIXES, is_output) if match.is_dir() else [match]:
+        for file in find_files(match, SUFFIXES, is_output, skip) if match.is_dir() else [match]:
             # A shell's glob arrives as single files, so these are filtered too.
-            if not is_stray(file) and not any(map(is_output, file.absolute().parents)):
-                yield (
-                    str(file.resolve()),
-                    "/".join(part for part in file.relative_to(base).parts if part != ".."),
-                )
+            if is_stray(file) or _is_own(file):
+                skip(file)
+            else:
+                yield str(file.resolve()), "/".join(part for part in file.relative_to(base).parts if part != "..")
 
 
 def _shortened(name: str) -> str:
@@ -63,20 +83,18 @@ def _shortened(name: str) -> str:
     return f"{folder}{slash}{last[:40]}~{digest(name)[:8]}{Path(last).suffix[:8]}"
 
 
-def collect_sources(
-    inputs: Iterable[str], is_output: Callable[[Path], bool], earlier: Mapping[str, str]
-) -> tuple[list[Source], list[str]]:
-    """The sources, and a message for each input that holds none.
+def collect_sources(inputs: Iterable[str], earlier: Mapping[str, str]) -> tuple[list[Source], Tally]:
+    """A source for each file, and a tally that begins with what is skipped and each input that holds nothing.
 
     `earlier` has the names that an earlier run gave to locations. They are kept, and never given to another.
     """
     names, taken = dict(earlier), {name.casefold() for name in earlier.values()}
     sources: dict[str, Source] = {}
-    problems = []
+    tally = Tally()
     for text in inputs:
-        found = list(_expand(text, is_output))
+        found = list(_expand(text, tally.skipped))
         if not found and not Path(text).is_file():
-            problems.append(f"{text} holds no image or video. Check the path.")
+            tally.failed[text] = f"{text} holds no image or video. Check the path."
         for location, name in found:
             if location not in names:
                 name = _shortened(name)
@@ -85,4 +103,14 @@ def collect_sources(
                 names[location] = name
                 taken.add(name.casefold())
             sources[location] = Source(location, names[location])
-    return list(sources.values()), problems
+    tally.given, tally.skipped = set(sources), tally.skipped - sources.keys()
+    return list(sources.values()), tally
+
+
+def require_sources(inputs: Iterable[str], earlier: Mapping[str, str]) -> tuple[list[Source], Tally]:
+    sources, tally = collect_sources(inputs, earlier)
+    if not sources:
+        problem = next(iter(tally.failed.values()), "These are rba's own outputs or stray files. Pass photos or videos.")
+        others = f" It holds other files, such as {min(tally.skipped)}. To try one, give its own path."
+        raise RbaError(problem + (others if tally.failed and tally.skipped else ""))
+    return sources, tally

@@ -2,8 +2,9 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 
 from rba.data.images import load_image, resize
 from rba.data.prefetch import read_ahead
-from rba.data.video import read_video
+from rba.data.video import VideoReader, describe_damage
 from rba.errors import RbaError
 from rba.inference.processes import Processes
 from rba.inference.regions import class_ids
@@ -20,9 +21,10 @@ from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter
 from rba.json_object import JsonObject
 from rba.models.networks.parts import fingerprint
-from rba.scanning.folder import Record, ScanFolder, is_output
-from rba.scanning.inputs import Source, collect_sources
+from rba.scanning.folder import Record, ScanFolder
+from rba.scanning.inputs import Source, require_sources
 from rba.scanning.summaries import write_summaries
+from rba.scanning.tally import Tally
 from rba.scoring import scorer_name
 
 # A larger frame is written before the next is scored, so that only one is ever in memory. The main thread
@@ -52,18 +54,24 @@ class _Frame:
     image: np.ndarray
 
 
-def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
+def model_settings(segmenter: AnomalySegmenter) -> JsonObject:
+    """All that shapes a segmenter's objects."""
     low, high = segmenter.scorer.score_range(len(segmenter.class_names))
-    region: object = options.region
-    if isinstance(region, np.ndarray):
-        region = f"mask {hashlib.sha256(region.tobytes()).hexdigest()[:16]}"
-    elif isinstance(region, list):
-        class_ids([name for name in region if isinstance(name, str)], segmenter.class_names)
     return segmenter.describe() | {
         "scorer": scorer_name(segmenter.scorer),
         "scorer_state": fingerprint(segmenter.scorer.state_dict()),
         "score_range": [round(low, 5), round(high, 5)],
         "threshold": round((low + high) / 2, 5) if segmenter.threshold is None else segmenter.threshold,
+    }
+
+
+def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
+    region: object = options.region
+    if isinstance(region, np.ndarray):
+        region = f"mask {hashlib.sha256(region.tobytes()).hexdigest()[:16]}"
+    elif isinstance(region, list):
+        class_ids([name for name in region if isinstance(name, str)], segmenter.class_names)
+    return model_settings(segmenter) | {
         "region": region,
         "min_area": options.min_area,
         "frame_step": options.frame_step,
@@ -71,28 +79,30 @@ def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
     }
 
 
+def _read_track(source: Source, folder: ScanFolder, processes: Processes, tally: Tally) -> Iterator[_Frame]:
+    step = folder.settings["frame_step"]
+    with closing(VideoReader(Path(source.location), source.track)) as reader:
+        for number, frame in enumerate(reader):
+            own = number % step == 0 and number // step % processes.count == processes.rank
+            if own and not folder.is_done(source, number, frame):
+                yield _Frame(source, number, frame.time, frame.pixels())
+    if reader.damage:
+        tally.damaged[source.location] = describe_damage(source.location, reader.damage)
+
+
 def _read(
-    sources: Sequence[Source],
-    folder: ScanFolder,
-    processes: Processes,
-    fail: Callable[[str], None],
-    bar: tqdm,
+    sources: Sequence[Source], folder: ScanFolder, processes: Processes, tally: Tally, bar: tqdm
 ) -> Iterator[_Frame]:
     """The frames that fall to this process and are not done. Photos are dealt out, and each video's frames."""
-    step = folder.settings["frame_step"]
     for index, source in enumerate(sources):
-
-        def wanted(number: int, source: Source = source) -> bool:
-            own = number % step == 0 and number // step % processes.count == processes.rank
-            return own and not folder.is_done(source, number)
-
         try:
             if source.is_video:
-                yield from (_Frame(source, *frame) for frame in read_video(Path(source.location), wanted))
+                for track in source.tracks():
+                    yield from _read_track(track, folder, processes, tally)
             elif index % processes.count == processes.rank and not folder.is_done(source):
                 yield _Frame(source, None, None, load_image(source.location))
         except RbaError as error:
-            fail(str(error) if source.location in str(error) else f"{source.location}: {error}")
+            tally.fail(source.location, error)
         bar.update()
 
 
@@ -102,28 +112,19 @@ def scan(
     out: Path,
     options: ScanOptions,
     overwrite: bool = False,
-) -> tuple[list[Record], list[str]]:
-    """Score what is not yet in `out`. Returns all its records, on the first process, and what was skipped."""
+) -> tuple[list[Record], Tally]:
+    """Score what is not yet in `out`. Returns all its records, on the first process, and each file's fate."""
     processes, folder = Processes.current(), ScanFolder(out, _settings(segmenter, options))
-    if not overwrite and (objection := folder.objection()):
-        raise RbaError(f"{objection} Choose another --out, or pass --overwrite.")
-    earlier = {} if overwrite else {record["source"]: record["source_name"] for record in folder.records()}
-    sources, failures = collect_sources(inputs, is_output, earlier)
-    if not sources:
-        raise RbaError(
-            failures[0] if failures else "These are rba's own outputs or stray files. Pass photos or videos."
-        )
+    folder.check(overwrite)
+    earlier = [] if overwrite else [record for record in folder.records() if not record.get("track")]
+    sources, tally = require_sources(inputs, {record["source"]: record["source_name"] for record in earlier})
     processes.gather(None)  # No process writes before all have looked.
     if processes.is_first:
-        for line in failures:
+        for line in tally.failed.values():
             logger.error("%s", line)
         folder.claim(overwrite)
         folder.forget_changed(sources)
     processes.gather(None)
-
-    def fail(line: str) -> None:
-        logger.error("%s", line)
-        failures.append(line)
 
     def write(frame: _Frame, result: Result) -> None:
         region = options.region
@@ -137,7 +138,7 @@ def scan(
         ThreadPoolExecutor(1) as writer,
     ):
         writing: Future[None] = writer.submit(lambda: None)
-        for frame in read_ahead(_read(sources, folder, processes, fail, bar)):
+        for frame in read_ahead(_read(sources, folder, processes, tally, bar)):
             result = segmenter.score_pixels(frame.image)
             writing.result()
             if result.anomaly.size > OVERLAP_PIXELS:
@@ -147,5 +148,6 @@ def scan(
             bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
             del frame, result
         writing.result()
-    failures = sorted({line for share in processes.gather(failures) for line in share})
-    return write_summaries(folder, failures) if processes.is_first else [], failures
+    tally = processes.merge(tally)
+    tally.warn()
+    return write_summaries(folder, tally) if processes.is_first else [], tally

@@ -9,7 +9,9 @@ from rba.data.video import write_video
 from rba.files import stamp, write_text
 from rba.json_object import JsonObject
 from rba.reports.findings_page import write_findings_page
-from rba.scanning.folder import FORMAT_VERSION, Record, ScanFolder, video_file
+from rba.scanning.folder import Record, ScanFolder, video_file
+from rba.scanning.ownership import SCAN
+from rba.scanning.tally import Tally
 
 BOOKKEEPING = ("source_name", "signature")
 
@@ -33,7 +35,7 @@ def coco(records: Sequence[Record]) -> JsonObject:
                 }
             )
     return {
-        "info": {"description": "Unknown objects, model-labelled by rba", **stamp(FORMAT_VERSION)},
+        "info": {"description": "Unknown objects, model-labelled by rba", **stamp(SCAN.format_version)},
         "licenses": [],
         "categories": [{"id": 1, "name": "unknown", "supercategory": "unknown"}],
         "images": images,
@@ -54,11 +56,11 @@ def _write_videos(folder: Path, records: Sequence[Record]) -> None:
             write_video(target, ((frame["time"], load_image(folder / frame["overlay"])) for frame in frames))
 
 
-def write_summaries(folder: ScanFolder, failures: Sequence[str]) -> list[Record]:
-    records = folder.records()
+def write_summaries(folder: ScanFolder, tally: Tally) -> list[Record]:
+    records = [record | {"track": record.get("track", None if record["frame"] is None else 0)} for record in folder.records()]
     lines = (json.dumps({k: v for k, v in record.items() if k not in BOOKKEEPING}) + "\n" for record in records)
     write_text(folder.path / "results.jsonl", "".join(lines))
     write_text(folder.path / "coco.json", json.dumps(coco(records)))
-    write_findings_page(records, folder.settings, failures, folder.path / "report.html")
+    write_findings_page(records, folder.settings, tally.lists(), folder.path / "report.html")
     _write_videos(folder.path, records)
     return records

@@ -76,7 +76,8 @@ def open_container(path: Path) -> "InputContainer":
     lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
         # A playlist in disguise could otherwise make FFmpeg open other hosts.
-        return av.open(str(path.absolute()), options={"protocol_whitelist": "file"}, **lenient)
+        # Given as `options`, the same crashes PyAV 14 on FLV.
+        return av.open(str(path.absolute()), container_options={"protocol_whitelist": "file"}, **lenient)
     except PermissionError as error:
         raise RbaError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
     except av.FFmpegError as error:

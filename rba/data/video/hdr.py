@@ -15,7 +15,7 @@ FULL_RANGE = 2
 WHITE, HLG_PEAK = 203, 1000
 # Light above this share of white is compressed, so that highlights keep some detail.
 KNEE = 0.8
-GAMMA = 2.4
+GAMMA = 2.2
 LEVELS = 4096
 LUMA = np.array([0.2627, 0.6780, 0.0593], np.float32)
 FROM_YCBCR = np.array([[1, 0, 1.4746], [1, -0.16455, -0.57135], [1, 1.8814, 0]], np.float32)

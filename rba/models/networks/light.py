@@ -63,6 +63,7 @@ class LightOutput(ModelOutput):
     masks_queries_logits: Tensor | None = None
     pixel_decoder_last_hidden_state: Tensor | None = None
     auxiliary_logits: list[dict[str, Tensor]] | None = None
+    encoder_last_hidden_state: Tensor | None = None
 
 
 def _resized(maps: Tensor, size: Sequence[int]) -> Tensor:
@@ -194,7 +195,8 @@ class LightForUniversalSegmentation(PreTrainedModel):
             nn.init.normal_(module.weight)
 
     def forward(self, pixel_values: Tensor, **unused: object) -> LightOutput:
-        tokens, pixels = self.pixel_decoder(self.backbone(pixel_values).feature_maps, pixel_values)
+        features = self.backbone(pixel_values).feature_maps
+        tokens, pixels = self.pixel_decoder(features, pixel_values)
         predictions = [
             {
                 "class_queries_logits": self.class_predictor(queries),
@@ -203,7 +205,7 @@ class LightForUniversalSegmentation(PreTrainedModel):
             }
             for queries in self.decoder(tokens)
         ]
-        return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1])
+        return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1], encoder_last_hidden_state=features[-1])
 
     def _fill_backbone(self, **hub: object) -> None:
         """Fetch the weights that `config.backbone_name` names."""
