@@ -29,6 +29,8 @@ if TYPE_CHECKING:
         Votes,
         register_scorer,
     )
+    from rba.searching.events import Event
+    from rba.searching.run import search
     from rba.training.objectives import Objective, rba_loss, register_objective
     from rba.training.targets import Targets
 
@@ -42,6 +44,8 @@ _HOMES = {
     "load_benchmark": "data.benchmarks",
     "evaluate": "evaluation.run",
     "fit_scorers": "evaluation.fitting",
+    "search": "searching.run",
+    "Event": "searching.events",
     "Targets": "training.targets",
     **dict.fromkeys(("Objective", "rba_loss", "register_objective"), "training.objectives"),
     **dict.fromkeys(("ClassMetrics", "ComponentMetrics", "PixelMetrics"), "metrics"),
@@ -55,6 +59,7 @@ __all__ = [
     "EAMScorer",
     "EnergyScorer",
     "EntropyScorer",
+    "Event",
     "MahalanobisScorer",
     "MaxLogitScorer",
     "MaxSoftmaxScorer",
@@ -76,6 +81,7 @@ __all__ = [
     "register_objective",
     "register_scorer",
     "register_with_transformers",
+    "search",
 ]
 
 

@@ -11,7 +11,7 @@ from rba.cli import COMMANDS
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("scoring", "metrics", "data", "models.networks", "models.fast", "models.storage"),
-    *("inference", "evaluation", "reports", "scanning", "training", "cli"),
+    *("inference", "evaluation", "reports", "scanning", "searching", "training", "cli"),
 ]
 
 

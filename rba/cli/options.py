@@ -76,9 +76,12 @@ second_look_option = click.option(
     default=None,
     help="Score the far road again at the frame's own resolution.  [default: the model's choice]",
 )
-running_options = options(
+device_options = options(
     click.option("--precision", default="float32", show_default=True, help="float32, bfloat16 or float16."),
     click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
+)
+running_options = options(
+    device_options,
     click.option("--flip", is_flag=True, help="Average with the mirrored image."),
     click.option("--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."),
     second_look_option,

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 
 SHOWN = 5
 
+threshold_option = click.option("--threshold", type=float, help="The score above which a pixel is unknown.  [default: the model's]")
+restart_option = click.option("--overwrite", is_flag=True, help="Discard earlier results in the folder, instead of resuming.")
+
 
 def check_inputs(inputs: tuple[str, ...]) -> None:
     """A mistyped path is reported before the model loads."""
@@ -43,12 +46,12 @@ def _region(text: str | None) -> "ScanRegion":
 @model_options
 @scorer_option
 @running_options
-@click.option("--threshold", type=float, help="The score above which a pixel is unknown.  [default: the model's]")
+@threshold_option
 @click.option("--region", help="Keep objects on classes (road,sidewalk), in a box (x0,y0,x1,y1) or in a mask file.")
 @click.option("--min-area", type=click.IntRange(0), help="The least size of an object in pixels.")
 @click.option("--frame-step", default=1, type=click.IntRange(1), help="Score every Nth frame of a video.")
 @click.option("--maps/--no-maps", default=True, help="Save each map as .npy: 4 bytes a pixel.  [default: maps]")
-@click.option("--overwrite", is_flag=True, help="Discard earlier results in the folder, instead of resuming.")
+@restart_option
 def score(
     inputs: tuple[str, ...],
     out: Path,

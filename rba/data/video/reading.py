@@ -59,6 +59,11 @@ class VideoReader:
         self._next: Frame | None = None
         self._frames = self._decoded()
 
+    @property
+    def period(self) -> float:
+        """The seconds that a frame usually lasts."""
+        return self._clock.period
+
     def close(self) -> None:
         self._container.close()
 

@@ -42,5 +42,5 @@ class FastMask2Former(nn.Module):
                 "class_queries_logits": stock.class_predictor(queries)[None],
                 "masks_queries_logits": as_batch(mask_logits),
                 "pixel_decoder_last_hidden_state": as_batch(mask_features),
-                "encoder_last_hidden_state": as_batch(as_maps(stages[-1])),
+                "encoder_last_hidden_state": stages[-1],
             }

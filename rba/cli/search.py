@@ -1,0 +1,82 @@
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from rba.cli.options import device_options, given, model_options, open_segmenter, scorer_option
+from rba.cli.output import counted, echo, is_first_process
+from rba.cli.score import check_inputs, restart_option, threshold_option
+from rba.searching.defaults import EVERY, SCREEN_PIXELS
+
+if TYPE_CHECKING:
+    from rba.searching.events import Event
+    from rba.searching.summaries import Findings
+
+SHOWN = 10
+
+
+def _clock(seconds: float) -> str:
+    minutes, tenths = divmod(round(10 * seconds), 600)
+    return (f"{minutes // 60}:{minutes % 60:02}" if minutes >= 60 else f"{minutes}") + f":{tenths / 10:04.1f}"
+
+
+def _report(findings: "Findings") -> None:
+    groups: dict[int, list[Event]] = {}
+    for event in findings.events:
+        groups.setdefault(event["group"], []).append(event)
+    footage = [f"{_clock(sum(video['duration'] for video in findings.videos))} of video"] * bool(findings.videos)
+    footage += [counted(findings.photos, "photo")] * bool(findings.photos)
+    echo(f"{counted(len(findings.events), 'event')} in {counted(len(groups), 'group')}, from {' and '.join(footage)}.")
+    for first, *others in list(groups.values())[:SHOWN]:
+        start, end = first["start"], first["end"]
+        when = "" if start is None or end is None else f"  {_clock(start)} to {_clock(end)}"
+        echo(f"  {first['score']:.2f}  {first['name']}{when}" + (f"  and {len(others)} like it" if others else ""))
+    if findings.set_aside:
+        echo(f"Set aside as fixed to the camera: {counted(len(findings.set_aside), 'thing')}.")
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@click.option("--out", required=True, type=Path, help="The folder for the events and the review page.")
+@click.option(
+    "--every",
+    default=EVERY,
+    show_default=True,
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="Screen a frame this often. What is in view for less may be missed.",
+)
+@click.option(
+    "--screen-pixels",
+    default=SCREEN_PIXELS,
+    show_default=True,
+    type=click.IntRange(1),
+    help="Scale frames down to this area for screening.",
+)
+@model_options
+@scorer_option
+@device_options
+@threshold_option
+@restart_option
+def search(
+    inputs: tuple[str, ...], out: Path, every: float, screen_pixels: int, overwrite: bool, model: str, **settings: object
+) -> None:
+    """Turn hours of footage into a short list of strange things.
+
+    INPUTS are videos, photos, folders or globs. Run the same command again to resume.
+    """
+    check_inputs(inputs)
+    from rba.scanning.ownership import SEARCH
+    from rba.searching.run import run_search
+
+    if not given({"model": model}) and not overwrite:  # A search goes on with the default of its time.
+        model = SEARCH.shipped_model(out) or model
+    findings = run_search(open_segmenter(model, **settings), inputs, out, every, screen_pixels, overwrite)
+    if is_first_process():
+        if findings.videos or findings.photos:
+            _report(findings)
+        echo(findings.tally.summary())
+        echo(f"Open {out / 'report.html'}")
+    if findings.tally.failed:
+        sys.exit(1)

@@ -1,0 +1,155 @@
+"""A whole search: planning, sharing out and resuming its parts."""
+
+import logging
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from pathlib import Path
+
+from tqdm import tqdm
+
+from rba.errors import RbaError
+from rba.files import PathLike
+from rba.inference.processes import Processes
+from rba.inference.segmenter import AnomalySegmenter
+from rba.scanning.inputs import Source, require_sources
+from rba.scanning.ownership import SEARCH
+from rba.scanning.scan import model_settings
+from rba.scanning.tally import Tally
+from rba.searching.defaults import EVERY, SCREEN_PIXELS
+from rba.searching.events import Event
+from rba.searching.folder import SearchFolder
+from rba.searching.pieces import Plan
+from rba.searching.planning import Job, cost_of, own_jobs, plan_for
+from rba.searching.summaries import Findings, gather_findings, write_findings
+from rba.searching.watching.looks import Looker
+from rba.searching.watching.parts import VideoSearch, search_photo
+from rba.searching.watching.pictures import Album
+
+BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
+
+logger = logging.getLogger(__name__)
+
+
+def _write_plans(sources: Sequence[Source], folder: SearchFolder, processes: Processes, tally: Tally) -> None:
+    """For the sources that have none. Some formats must be read through to learn their length."""
+    planned = {plan.source for plan in folder.plans()}
+    for source in tqdm(processes.share(sources), "Opening", unit="file", delay=2, disable=not processes.is_first):
+        try:
+            tracks = source.tracks()
+        except RbaError as error:
+            tally.fail(source.location, error)
+            continue
+        for track in set(tracks) - planned:
+            try:
+                folder.write_plan(plan_for(track, folder.settings["every"]))
+            except RbaError as error:
+                tally.fail(source.location, error)
+
+
+def _search_source(looker: Looker, folder: SearchFolder, plan: Plan, numbers: Iterable[int], bar: tqdm) -> None:
+    if plan.duration is None:
+        folder.write_part(plan, 0, search_photo(looker, plan, Album(folder.path, folder.picture_stem(plan, 0))))
+        return
+    with VideoSearch(looker, plan) as video:
+        for number in numbers:
+            album = Album(folder.path, folder.picture_stem(plan, number))
+            folder.write_part(plan, number, video.search(number, album, bar.update))
+
+
+def _work(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, shown: bool) -> None:
+    # Close looks come in bursts, so the time left goes by the mean pace.
+    with tqdm(None, "Searching", sum(map(cost_of, jobs)), disable=not (shown and jobs), bar_format=BAR, smoothing=0) as bar:
+        for plan, group in groupby(jobs, lambda job: job[0]):
+            own, before = list(group), bar.n
+            try:
+                _search_source(looker, folder, plan, (number for _, number in own), bar)
+            except RbaError as error:
+                tally.fail(plan.source.location, error)
+            bar.update(before + sum(map(cost_of, own)) - bar.n)
+
+
+def run_search(
+    segmenter: AnomalySegmenter, inputs: Sequence[str], out: Path, every: float, screen_pixels: int, overwrite: bool
+) -> Findings:
+    """Search what is not yet in `out`, and give every process the findings of all that is there."""
+    if not 0 < every < math.inf:
+        raise RbaError(f"every must be a number of seconds above 0, not {every}.")
+    if screen_pixels < 1:
+        raise RbaError(f"screen_pixels must be positive, not {screen_pixels}.")
+    processes = Processes.current()
+    folder = SearchFolder(out, model_settings(segmenter) | {"every": every, "screen_pixels": screen_pixels})
+    folder.check(overwrite)
+    earlier = [] if overwrite else folder.plans()
+    names = {plan.source.location: plan.source.name for plan in earlier if not plan.source.track}
+    sources, tally = require_sources(inputs, names)
+    processes.gather(None)  # No process writes before all have looked.
+    if processes.is_first:
+        for line in tally.failed.values():
+            logger.error("%s", line)
+        folder.claim(overwrite)
+        for plan in earlier:
+            if plan.source.location in tally.given and plan.source.signature() not in (None, plan.signature):
+                folder.forget(plan)
+    processes.gather(None)
+    _write_plans(sources, folder, processes, tally)
+    processes.gather(None)
+    plans = [plan for plan in folder.plans() if plan.source.location in tally.given]
+    jobs = [(plan, number) for plan in plans for number in range(plan.parts) if not folder.is_done(plan, number)]
+    jobs = processes.gather(jobs)[0]  # All share out one list, though a network drive may show each another.
+    looker = Looker(segmenter, folder.settings["threshold"], screen_pixels)
+    _work(looker, folder, own_jobs(jobs, processes), tally, processes.is_first)
+    tally, findings = processes.merge(tally), None
+    if processes.is_first:
+        findings = gather_findings(folder, tally)
+        write_findings(folder, findings)
+        tally.warn()
+    first = processes.gather(findings)[0]
+    assert first is not None
+    return first
+
+
+def search(
+    inputs: PathLike | Iterable[PathLike],
+    out: PathLike | None = None,
+    *,
+    model: AnomalySegmenter | PathLike | None = None,
+    every: float = EVERY,
+    screen_pixels: int = SCREEN_PIXELS,
+    overwrite: bool = False,
+) -> list[Event]:
+    """Find the strange things in videos and photos, as `rba search` does.
+
+    A file that cannot be read is logged as an error, and the rest are searched. If none can, that is raised.
+
+    Args:
+        inputs: Files, folders, globs, or URLs of photos.
+        out: The folder for `events.jsonl` and the review page, in which a search also resumes. Without
+            one nothing is kept, and the events have no pictures.
+        model: A segmenter, or the name or folder of a model.
+        every: The most seconds between two screened frames.
+        screen_pixels: Frames are scaled down to this area for screening.
+        overwrite: Discard earlier results in `out`, instead of resuming.
+
+    Returns:
+        The lines of `events.jsonl`, strangest first.
+    """
+    texts = [os.fspath(each) for each in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    if not texts:
+        raise RbaError("There are no inputs. Pass a video, a photo or a folder.")
+    if out is None and Processes.current().count > 1:
+        raise RbaError("Several processes need a folder that they share. Pass out.")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch if out is None else out).expanduser()
+        if not isinstance(model, AnomalySegmenter):
+            name = model or (None if overwrite else SEARCH.shipped_model(folder))
+            model = AnomalySegmenter.from_pretrained(name, device=Processes.current().device)
+        findings = run_search(model, texts, folder, every, screen_pixels, overwrite)
+    if not findings.videos and not findings.photos:
+        raise RbaError(next(iter(findings.tally.failed.values())))
+    if out is None:
+        for event in findings.events:
+            event["pictures"] = dict.fromkeys(event["pictures"])
+    return findings.events

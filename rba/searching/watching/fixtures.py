@@ -1,0 +1,121 @@
+"""What stays in place within one stretch, though it should not if it were part of the scene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from rba.inference.objects import SCORE_PERCENTILE, find_objects
+from rba.searching.pieces import Fixing
+from rba.searching.sightings import ALIKE, SIMILAR, Box, gap_to_edge, mean_appearance, relative_box
+from rba.searching.watching.looks import AT_EDGE, Looker
+from rba.searching.watching.scenery import distinct_views, surroundings_stay, texture
+from rba.searching.watching.screening import Candidate, Reel, Sample, candidate_of, candidates_in
+
+# A fixture is there in this share of the views.
+PRESENT = 0.7
+# It takes two views to believe in one that touches the frame's edge, and this many for any other.
+MANY_VIEWS = 5
+# And in the middle of the frame, the scenery must change at least every so many seconds or samples.
+SLOWEST = 3
+# Outside this box lie bonnets, mounts and burnt-in text.
+MIDDLE = (0.1, 0.15, 0.9, 0.75)
+# Where the model flags nothing, it takes this likeness to say that the same thing is there.
+SAME = 0.7
+# A flat strip's width over its height, and how far into the frame one at the top or the bottom may reach.
+STRIP_FLATNESS, STRIP_TOP, STRIP_BOTTOM = 2, 0.12, 0.88
+BONNET_WIDTH, BONNET_TOP = 0.5, 0.65
+# As a share of the frame's height: a fixture's outline wavers by about this much.
+RIM = 0.012
+
+
+@dataclass(frozen=True)
+class Fixture:
+    candidates: list[Candidate]
+    fixing: Fixing
+
+
+def _is_marginal(box: Box) -> bool:
+    x, y = (box[0] + box[2]) / 2, (box[1] + box[3]) / 2
+    return not (MIDDLE[0] < x < MIDDLE[2] and MIDDLE[1] < y < MIDDLE[3])
+
+
+def _is_strip(box: Box) -> bool:
+    """The shape and place of a line of text or a bonnet, and of no animal."""
+    width, height = box[2] - box[0], box[3] - box[1]
+    is_text = width >= STRIP_FLATNESS * height and (box[3] <= STRIP_TOP or box[1] >= STRIP_BOTTOM)
+    return is_text or (width >= BONNET_WIDTH and box[1] >= BONNET_TOP and box[3] >= 1 - AT_EDGE)
+
+
+class Sorter:
+    """Sorts what the samples of a stretch show into fixtures and candidates.
+
+    Attributes:
+        views: The samples that show different scenery.
+    """
+
+    def __init__(self, looker: Looker, samples: Sequence[Sample], reel: Reel) -> None:
+        self.looker, self.samples = looker, samples
+        textures = [texture(reel[sample.time]) for sample in samples]
+        chosen = distinct_views([sample.time for sample in samples], textures)
+        self.views, self._textures = [samples[n] for n in chosen], [textures[n] for n in chosen]
+
+    def _fixing(self, box: Box) -> Fixing | None:
+        """What it means if something stays in this box."""
+        count = len(self.views)
+        if _is_marginal(box) and count >= (2 if gap_to_edge(box) <= AT_EDGE else MANY_VIEWS):
+            if _is_strip(box) or gap_to_edge(box) <= AT_EDGE or not surroundings_stay(box, self._textures):
+                return "edge"
+        elif _is_strip(box):
+            return "strip" if len(self.samples) > 1 else None
+        elif count >= max(MANY_VIEWS, min(len(self.samples), self.samples[-1].time - self.samples[0].time) / SLOWEST):
+            return None if surroundings_stay(box, self._textures) else "middle"
+        return None
+
+    def _always_flagged(self) -> list[Fixture]:
+        """Found pixel by pixel, so that a dog which touches the bonnet does not go with it."""
+        witnesses = self.views if len(self.views) > 1 else self.samples
+        share = sum((each.look.scores > each.level).astype(np.float32) for each in witnesses) / np.float32(len(witnesses))
+        fixtures = []
+        for core in find_objects(np.asarray(share), PRESENT - 1e-3):
+            if (fixing := self._fixing(relative_box(core.box, core.image_size))) is None:
+                continue
+            seen = []
+            for sample in self.samples:
+                score = float(np.percentile(sample.look.scores[core.window][core.mask_in_box], SCORE_PERCENTILE))
+                seen.append(candidate_of(self.looker, sample, replace(core, score=score)))
+            usual = mean_appearance(each.sighting for each in seen)
+            same = [each for each in seen if each.sighting.appearance @ usual >= ALIKE]
+            if len(same) >= PRESENT * len(seen):
+                fixtures.append(Fixture(same, fixing))
+        return fixtures
+
+    def _is_always_there(self, candidate: Candidate) -> bool:
+        """A model may flag a bonnet only where it glints, but the features show it in every view."""
+        others, sighting = [view for view in self.views if view is not candidate.sample], candidate.sighting
+        if len(self.views) < 2 or not _is_marginal(sighting.box):
+            return False
+        mask = candidate.found.mask
+        there = [view.look.appearance(mask) @ sighting.appearance >= SAME for view in others]
+        return bool(np.mean(there) >= PRESENT) and self._fixing(sighting.box) == "edge"
+
+    def sort(self) -> tuple[list[Fixture], list[Candidate]]:
+        fixtures, free = self._always_flagged(), []
+        glints: list[Fixture] = []
+        for sample in self.samples:
+            fixed = np.zeros(sample.look.scores.shape, bool)
+            for found in (each.found for one in fixtures for each in one.candidates if each.sample is sample):
+                fixed[found.window] |= found.mask_in_box
+            fixed = ndimage.maximum_filter(fixed, 2 * round(RIM * len(fixed)) + 1) if fixed.any() else fixed
+            for candidate in candidates_in(self.looker, sample, fixed):
+                if not self._is_always_there(candidate):
+                    free.append(candidate)
+                    continue
+                look = candidate.sighting.appearance
+                home = next((one for one in glints if one.candidates[0].sighting.appearance @ look >= SIMILAR), None)
+                if home is None:
+                    glints.append(Fixture([candidate], "edge"))
+                else:
+                    home.candidates.append(candidate)
+        return fixtures + glints, free

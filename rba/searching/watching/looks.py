@@ -1,0 +1,111 @@
+"""One pass of the model over a frame or a part of it, and the things that it shows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from PIL import Image
+
+from rba.data.class_names import find_class
+from rba.inference.objects import UnknownObject
+from rba.inference.regions import ground_ids, share_underfoot
+from rba.inference.segmenter import AnomalySegmenter
+from rba.searching.sightings import Sighting, gap_to_edge, relative_box, unit
+
+# Colours stand in where a model gives no features: this many levels of each, counted in cells of this side.
+COLOUR_LEVELS, COLOUR_CELL = 4, 8
+# Standing on any ground, or beside the road, counts this much of standing in it.
+GROUND_WEIGHT = 0.3
+# A wiper's length as a share of the frame's height, its length over its width, and where a bonnet may hide its foot.
+BLADE_LENGTH, BLADE_SLENDERNESS, BLADE_FOOT = 0.3, 4, 0.8
+AT_EDGE = 0.03
+
+
+def _colour_features(image: np.ndarray) -> np.ndarray:
+    bins = (image // (256 // COLOUR_LEVELS)) @ COLOUR_LEVELS ** np.arange(3)
+    rows, columns = np.indices(bins.shape) // COLOUR_CELL
+    shape = rows[-1, -1] + 1, columns[-1, -1] + 1, COLOUR_LEVELS**3
+    counts = np.bincount(np.ravel_multi_index((rows, columns, bins), shape).ravel(), minlength=math.prod(shape))
+    return counts.reshape(shape) / counts.reshape(shape).sum(-1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """H×W scores and classes, and h×w×C features on a coarser grid."""
+
+    scores: np.ndarray
+    labels: np.ndarray
+    features: np.ndarray
+
+    @cached_property
+    def background(self) -> np.ndarray:
+        """What all of a frame's features share, and so tells nothing apart."""
+        return self.features.mean((0, 1), dtype=np.float32)
+
+    def appearance(self, mask: np.ndarray, background: np.ndarray | None = None) -> np.ndarray:
+        """Of what lies under an H×W mask. A crop is given the `background` of its frame."""
+        grid = self.features.shape[1], self.features.shape[0]
+        weights = np.asarray(Image.fromarray(mask.astype(np.float32)).resize(grid, Image.Resampling.BOX))
+        mean = weights[weights > 0] @ self.features[weights > 0].astype(np.float32) / max(float(weights.sum()), 1e-12)
+        return unit(mean - (self.background if background is None else background))
+
+
+def _is_blade(found: UnknownObject) -> bool:
+    box = relative_box(found.box, found.image_size)
+    if found.area < 3 or (gap_to_edge(box) > AT_EDGE and box[3] < BLADE_FOOT):
+        return False
+    # The sides of the rectangle that has the same spread.
+    width, length = np.sqrt(12 * np.linalg.eigvalsh(np.cov(np.nonzero(found.mask_in_box))).clip(0))
+    return bool(length >= BLADE_LENGTH * found.image_size[0] and length >= BLADE_SLENDERNESS * width)
+
+
+class Looker:
+    """A segmenter, with what a search must know of its classes."""
+
+    def __init__(self, segmenter: AnomalySegmenter, threshold: float, screen_pixels: int) -> None:
+        self.segmenter, self.threshold, self.screen_pixels = segmenter, threshold, screen_pixels
+        self.ground = ground_ids(segmenter.class_names)
+        road = find_class("road", segmenter.class_names)
+        self.road = self.ground if road is None else [road]
+
+    def screen_size(self, size: tuple[int, int]) -> tuple[int, int]:
+        """(H, W) at which frames of this size are screened."""
+        preprocessing = self.segmenter.bundle.preprocessing
+        scale = min(preprocessing.scale_for(size), math.sqrt(self.screen_pixels / (size[0] * size[1])))
+        if preprocessing.window:
+            return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
+        return preprocessing.input_sizes(size, scale)[0]
+
+    def look(self, image: np.ndarray, scale: float | None) -> Look:
+        """Once at this scale, or with None in full, as `rba score` does."""
+        segmenter = self.segmenter
+        maps = segmenter.maps(image, [segmenter.scorer], scale)
+        # Where only some looks have features, none uses them, so that all stay comparable.
+        has_one_view = not (segmenter.bundle.preprocessing.window or segmenter.flip or len(segmenter.scales) > 1)
+        if maps.features is not None and has_one_view:
+            features = maps.features.permute(1, 2, 0).float().cpu().numpy()
+        else:
+            step = max(1, round(math.sqrt(image.shape[0] * image.shape[1] / self.screen_pixels)))
+            features = _colour_features(image[::step, ::step])
+        return Look(maps.scores[0].numpy(), maps.labels.numpy(), features)
+
+    def is_grounded(self, found: UnknownObject, look: Look) -> float:
+        """From 0 to 1. Without a class for the ground, the lower half stands in."""
+        if not self.ground:
+            return float(found.box[3] > len(look.labels) / 2)
+        return share_underfoot(found, look.labels, self.ground)
+
+    def _on_road(self, found: UnknownObject, look: Look) -> float:
+        """What lies at the kerb has road before it too. Only what is in the road has it on both sides."""
+        if not self.road:
+            return self.is_grounded(found, look)
+        x0, y0, x1, y1 = found.box
+        rows, reach = slice((y0 + y1) // 2, y1), max(3, (x1 - x0) // 2)
+        sides = look.labels[rows, max(0, x0 - reach) : x0], look.labels[rows, x1 : x1 + reach]
+        beside = min((float(np.isin(side, self.road).mean()) for side in sides if side.size), default=1.0)
+        return GROUND_WEIGHT * self.is_grounded(found, look) + (1 - GROUND_WEIGHT) * beside
+
+    def sighting(self, found: UnknownObject, look: Look, time: float) -> Sighting:
+        box, appearance = relative_box(found.box, found.image_size), look.appearance(found.mask)
+        return Sighting(time, box, found.score, appearance, self._on_road(found, look), _is_blade(found))

@@ -1,0 +1,70 @@
+"""Whether the scenery passes. Only then does a thing that stays in place give itself away as the camera's own."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from rba.searching.sightings import Box, pixel_box
+
+# Frames are compared in grey, in this many rows and columns of tiles of this side.
+TILES, TILE_SIDE = (9, 16), 10
+# In pixels of that picture: a camera that only shakes moves no further.
+SHAKE = 2
+# In grey levels. A plainer tile looks the same wherever the camera is.
+LEAST_TEXTURE = 2.0
+SAME_ABOVE = 0.7
+# The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
+CHANGED_OVERALL, CHANGED_IN_HALF = 0.45, 0.25
+# In seconds.
+LEAST_APART = 0.7
+
+
+def texture(image: np.ndarray) -> np.ndarray:
+    size = TILES[1] * TILE_SIDE, TILES[0] * TILE_SIDE
+    grey = np.asarray(Image.fromarray(image).convert("L").resize(size, Image.Resampling.BOX), np.float32)
+    return ndimage.gaussian_filter(grey, 0.7) - ndimage.gaussian_filter(grey, 3)
+
+
+def _tile_means(values: np.ndarray) -> np.ndarray:
+    return values.reshape(TILES[0], TILE_SIDE, TILES[1], TILE_SIDE).mean((1, 3))
+
+
+def changes(a: np.ndarray, b: np.ndarray) -> np.ma.MaskedArray:
+    """For each tile, whether two textures differ by more than light and shake. Plain tiles are masked."""
+    shifts = product(range(-SHAKE, SHAKE + 1), repeat=2)
+    b = max((np.roll(b, shift, (0, 1)) for shift in shifts), key=lambda moved: float((a * moved).sum()))
+    powers = _tile_means(a * a), _tile_means(b * b)
+    changed = _tile_means(a * b) < SAME_ABOVE * np.sqrt(powers[0] * powers[1])
+    return np.ma.masked_array(changed, np.maximum(*powers) < LEAST_TEXTURE**2)
+
+
+def _share(changed: np.ma.MaskedArray, otherwise: float) -> float:
+    return float(changed.mean()) if changed.count() else otherwise
+
+
+def has_passed(a: np.ndarray, b: np.ndarray) -> bool:
+    changed, middle = changes(a, b), TILES[1] // 2
+    halves = _share(changed[:, :middle], 1), _share(changed[:, middle:], 1)
+    return _share(changed, 0) >= CHANGED_OVERALL and min(halves) >= CHANGED_IN_HALF
+
+
+def distinct_views(times: Sequence[float], textures: Sequence[np.ndarray]) -> list[int]:
+    """The first frame, and each that shows other scenery than the last one chosen. A wait counts once."""
+    views = [0]
+    for index in range(1, len(times)):
+        if times[index] - times[views[-1]] >= LEAST_APART and has_passed(textures[views[-1]], textures[index]):
+            views.append(index)
+    return views
+
+
+def surroundings_stay(box: Box, textures: Sequence[np.ndarray]) -> bool:
+    """Whether what lies around the box stays as well, as the ground does around something that stands on it."""
+    inside = np.zeros(TILES, bool)
+    x0, y0, x1, y1 = pixel_box(box, textures[0].shape)
+    inside[y0 // TILE_SIDE : (y1 - 1) // TILE_SIDE + 1, x0 // TILE_SIDE : (x1 - 1) // TILE_SIDE + 1] = True
+    ring = ndimage.binary_dilation(inside, np.ones((3, 3))) & ~inside
+    shares = [_share(changes(a, b)[ring], 1) for a, b in zip(textures, textures[1:], strict=False)]
+    return float(np.median(shares)) < CHANGED_IN_HALF

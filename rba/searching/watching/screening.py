@@ -1,0 +1,107 @@
+"""The coarse look at each sample of a stretch, and the candidates that it yields."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from rba.data.images import size_within
+from rba.data.prefetch import read_ahead
+from rba.data.video import VideoReader
+from rba.inference.objects import UnknownObject, find_objects
+from rba.searching.sightings import ALIKE, Sighting, area, gap_between
+from rba.searching.watching.looks import Look, Looker
+
+# Small things fade when a frame is scaled down. So a candidate may lie this share of the way
+# from the threshold down to the frame's usual score.
+CANDIDATE_MARGIN = 0.4
+MOST_CANDIDATES = 40
+# Look-alikes in one frame are parts of one thing if the gap is below this share of the larger one's side.
+PART_GAP = 0.5
+# Small frames are kept for the pictures: their longer side, the seconds between them, and the most around a sample.
+REEL_SIDE, REEL_STEP, REEL_REACH = 640, 0.2, 7
+
+# A small frame for each time.
+Reel = dict[float, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The frame that is on the screen at `due`. It began at `time`, and candidates score above `level`."""
+
+    due: float
+    time: float
+    size: tuple[int, int]
+    look: Look
+    level: float
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`found` is in the pixels of the sample's look."""
+
+    sample: Sample
+    found: UnknownObject
+    sighting: Sighting
+
+
+def screen(looker: Looker, reader: VideoReader, times: Sequence[float], spacing: float, reel: Reel) -> Iterator[Sample]:
+    """Fills `reel` on the way. If the video changes its size, frames keep that of the first."""
+    steps = 2 * int(spacing / (2 * REEL_STEP)) + 1
+    reach = min(steps // 2, REEL_REACH)
+
+    def decoded() -> Iterator[tuple[float, float, tuple[int, int], np.ndarray]]:
+        size, last = None, None
+        for due in times:
+            for step in range(-reach, reach + 1):
+                if (frame := reader.at(due + step * spacing / steps)) is None:
+                    return
+                size = size or frame.size
+                if frame.time not in reel:
+                    reel[frame.time] = frame.pixels(size_within(size, REEL_SIDE))
+                if step == 0 and frame.time != last:
+                    last = frame.time
+                    yield due, frame.time, size, frame.pixels(looker.screen_size(size))
+
+    for due, time, size, image in read_ahead(decoded()):
+        look = looker.look(image, 1)
+        usual = min(float(np.median(look.scores[::4, ::4])), looker.threshold)
+        yield Sample(due, time, size, look, looker.threshold - CANDIDATE_MARGIN * (looker.threshold - usual))
+
+
+def as_object(mask: np.ndarray, score: float) -> UnknownObject:
+    """All of an H×W mask, which must not be empty, as one object."""
+    rows, columns = ndimage.find_objects(mask.view(np.uint8))[0]
+    box = columns.start, rows.start, columns.stop, rows.stop
+    return UnknownObject(box, score, mask[rows, columns].copy(), (mask.shape[0], mask.shape[1]))
+
+
+def candidate_of(looker: Looker, sample: Sample, found: UnknownObject) -> Candidate:
+    return Candidate(sample, found, looker.sighting(found, sample.look, sample.time))
+
+
+def _are_parts(a: Sighting, b: Sighting) -> bool:
+    is_near = gap_between(a.box, b.box) <= PART_GAP * math.sqrt(max(area(a.box), area(b.box)))
+    return is_near and float(a.appearance @ b.appearance) >= ALIKE
+
+
+def candidates_in(looker: Looker, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
+    """The objects outside the H×W mask `fixed`, and the fainter spots that hold none."""
+    scores = np.where(fixed, sample.level, sample.look.scores)
+    objects = find_objects(scores, looker.threshold)
+    faint = [each for each in find_objects(scores, sample.level) if each.score <= looker.threshold]
+    taken = np.zeros(scores.shape, bool)
+    for found in objects:
+        taken[found.window] |= found.mask_in_box
+    objects += [found for found in faint if not taken[found.window][found.mask_in_box].any()]
+    whole: list[Candidate] = []
+    for found in objects[:MOST_CANDIDATES]:
+        new = candidate_of(looker, sample, found)
+        for other in [other for other in whole if _are_parts(other.sighting, new.sighting)]:
+            whole.remove(other)
+            score = max(other.found.score, new.found.score)
+            new = candidate_of(looker, sample, as_object(other.found.mask | new.found.mask, score))
+        whole.append(new)
+    return whole
