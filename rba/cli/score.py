@@ -13,8 +13,12 @@ if TYPE_CHECKING:
 
 SHOWN = 5
 
-threshold_option = click.option("--threshold", type=float, help="The score above which a pixel is unknown.  [default: the model's]")
-restart_option = click.option("--overwrite", is_flag=True, help="Discard earlier results in the folder, instead of resuming.")
+threshold_option = click.option(
+    "--threshold", type=float, help="The score above which a pixel is unknown.  [default: the model's]"
+)
+restart_option = click.option(
+    "--overwrite", is_flag=True, help="Discard earlier results in the folder, instead of resuming."
+)
 
 
 def check_inputs(inputs: tuple[str, ...]) -> None:

@@ -60,7 +60,13 @@ def _report(findings: "Findings") -> None:
 @threshold_option
 @restart_option
 def search(
-    inputs: tuple[str, ...], out: Path, every: float, screen_pixels: int, overwrite: bool, model: str, **settings: object
+    inputs: tuple[str, ...],
+    out: Path,
+    every: float,
+    screen_pixels: int,
+    overwrite: bool,
+    model: str,
+    **settings: object,
 ) -> None:
     """Turn hours of footage into a short list of strange things.
 

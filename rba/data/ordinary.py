@@ -1,10 +1,12 @@
-"""Frames without labels that hold nothing strange, from folders of images and videos."""
+"""Frames without labels that hold nothing strange: folders of images and videos, and a search's marks."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from PIL import Image
@@ -12,20 +14,36 @@ from PIL import Image
 from rba.data.discovery import IMAGE_SUFFIXES, find_files
 from rba.data.frames import file_signature
 from rba.data.images import load_image
-from rba.data.video import VIDEO_SUFFIXES, duration_of, frames_at
+from rba.data.marked_frames import Focus
+from rba.data.marks import SCAN_FILE, SEARCH_FILE, Footage, MarkedEvent, names_marks, read_marks
+from rba.data.video import VIDEO_SUFFIXES, count_tracks, duration_of, frames_at, is_video
 from rba.errors import MissingFileError, RbaError
 from rba.files import PathLike, digest
 
 SECONDS_BETWEEN_FRAMES = 0.5
 # Video frames wait in memory, at about 0.4 MB each.
 MOST_VIDEO_FRAMES = 1000
+# Beside other footage, marked frames are repeated until they have this share.
+MARKED_SHARE = 0.5
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class MarkedFrame:
+    jpeg: bytes
+    focus: Focus
+
+
+def _evenly(items: Sequence[Item], count: int) -> list[Item]:
+    return [items[index] for index in np.linspace(0, len(items) - 1, count).round().astype(int)]
 
 
 @dataclass(frozen=True)
 class OrdinaryFrames:
-    """Each of `stored` is an image file, or a video's frame as JPEG."""
+    """Each of `stored` is an image file, a video's frame as JPEG, or a frame with a thing that was marked ordinary."""
 
-    stored: Sequence[Path | bytes] = ()
+    stored: Sequence[Path | bytes | MarkedFrame] = ()
     videos: int = 0
 
     def __len__(self) -> int:
@@ -33,27 +51,50 @@ class OrdinaryFrames:
 
     def __getitem__(self, index: int) -> np.ndarray:
         frame = self.stored[index]
+        frame = frame.jpeg if isinstance(frame, MarkedFrame) else frame
         return load_image(Image.open(io.BytesIO(frame)) if isinstance(frame, bytes) else frame)
 
+    def focus(self, index: int) -> Focus | None:
+        frame = self.stored[index]
+        return frame.focus if isinstance(frame, MarkedFrame) else None
+
     def spread(self, count: int) -> "OrdinaryFrames":
-        """At most `count` frames, evenly spaced."""
-        chosen = np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(int)
-        return OrdinaryFrames([self.stored[index] for index in chosen], self.videos)
+        """At most `count` frames to train on, evenly spaced. Marked ones come before the rest."""
+        marked = [frame for frame in self.stored if isinstance(frame, MarkedFrame)]
+        plain = [frame for frame in self.stored if not isinstance(frame, MarkedFrame)]
+        plain = _evenly(plain, min(len(plain), int(count * (1 - MARKED_SHARE)) if marked else count))
+        wanted = max(len(marked), round(len(plain) * MARKED_SHARE / (1 - MARKED_SHARE))) if marked else 0
+        return OrdinaryFrames([*plain, *_evenly(marked, min(wanted, count - len(plain)))], self.videos)
 
     def describe(self) -> str:
         filmed = sum(isinstance(frame, bytes) for frame in self.stored)
-        return f"{len(self)} ordinary frames" + (f", {filmed} of them from {self.videos} videos" if filmed else "")
+        marked = sum(isinstance(frame, MarkedFrame) for frame in self.stored)
+        return (
+            f"{len(self)} ordinary frames"
+            + (f", {filmed} of them from {self.videos} videos" if filmed else "")
+            + (f", {marked} of them with a thing that you marked" if marked else "")
+        )
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest([file_signature(frame) if isinstance(frame, Path) else len(frame) for frame in self.stored])
+        def signature(frame: Path | bytes | MarkedFrame) -> object:
+            if isinstance(frame, MarkedFrame):
+                return len(frame.jpeg), astuple(frame.focus)
+            return file_signature(frame) if isinstance(frame, Path) else len(frame)
+
+        return digest(list(map(signature, self.stored)))
 
 
-def _files(source: PathLike) -> list[Path]:
-    path = Path(source).expanduser()
+def _holds_findings(folder: Path) -> bool:
+    """Pictures of findings are the opposite of ordinary."""
+    written = folder.name in ("pictures", "overlays", "previews", "videos")
+    return written and any((folder.parent / name).is_file() for name in (SCAN_FILE, SEARCH_FILE))
+
+
+def _files(path: Path) -> list[Path]:
     if not path.exists():
         raise MissingFileError(f"There is no {path}. Give --ordinary a folder of images or videos, or one such file.")
-    files = find_files(path, IMAGE_SUFFIXES | VIDEO_SUFFIXES) if path.is_dir() else [path]
+    files = find_files(path, IMAGE_SUFFIXES | VIDEO_SUFFIXES, _holds_findings) if path.is_dir() else [path]
     if not files:
         raise RbaError(f"{path} holds no image or video. Check the path given to --ordinary.")
     return files
@@ -65,15 +106,35 @@ def _packed(image: np.ndarray) -> bytes:
     return content.getvalue()
 
 
+def _marked(events: Sequence[MarkedEvent]) -> Iterator[MarkedFrame]:
+    """Each ordinary event's best frame, and others of it as far as memory allows."""
+    by_footage: dict[Footage, list[MarkedEvent]] = defaultdict(list)
+    for event in events:
+        by_footage[event.footage].append(event)
+    ordinary = [event for event in events if event.mark == "ordinary"]
+    wanted: dict[Footage, dict[float | None, list[MarkedEvent]]] = defaultdict(lambda: defaultdict(list))
+    for event in _evenly(ordinary, min(len(ordinary), MOST_VIDEO_FRAMES)):
+        others = [time for time in event.boxes if time != event.time]
+        for time in (event.time, *_evenly(others, min(len(others), max(0, MOST_VIDEO_FRAMES // len(ordinary) - 1)))):
+            wanted[event.footage][time].append(event)
+    for footage, by_time in wanted.items():
+        for time, image in footage.frames(by_time):
+            boxes = (event.box_at(time) for event in by_footage[footage] if event.mark != "ordinary")
+            jpeg, doubtful = _packed(image), [box for box in boxes if box]
+            yield from (MarkedFrame(jpeg, Focus(event.boxes[time], doubtful)) for event in by_time[time])
+
+
 def open_ordinary(sources: Sequence[PathLike]) -> OrdinaryFrames:
-    """Every image, and two frames for each second of video, or fewer if there are hours of it."""
-    files = list({file.resolve(): file for source in sources for file in _files(source)}.values())
-    seconds = {file: duration_of(file) for file in files if file.suffix.lower() in VIDEO_SUFFIXES}
-    step = max(SECONDS_BETWEEN_FRAMES, sum(seconds.values()) / MOST_VIDEO_FRAMES)
-    stored: list[Path | bytes] = []
+    """Every image, two frames for each second of video or fewer if there are hours of it, and the marked frames."""
+    paths = [Path(source).expanduser() for source in sources]
+    events = [event for path in paths if names_marks(path) for event in read_marks(path, "ordinary")]
+    files = {file.resolve(): file for path in paths if not names_marks(path) for file in _files(path)}.values()
+    seconds = {file: [duration_of(file, n) for n in range(count_tracks(file))] for file in files if is_video(file)}
+    step = max(SECONDS_BETWEEN_FRAMES, sum(map(sum, seconds.values())) / MOST_VIDEO_FRAMES)
+    stored: list[Path | bytes | MarkedFrame] = []
     for file in files:
-        if file in seconds:
-            stored += map(_packed, frames_at(file, np.arange(0, max(seconds[file], step / 2), step).tolist()))
-        else:
+        for track, length in enumerate(seconds.get(file, ())):
+            stored += map(_packed, frames_at(file, np.arange(0, max(length, step / 2), step).tolist(), track))
+        if file not in seconds:
             stored.append(file)
-    return OrdinaryFrames(stored, len(seconds))
+    return OrdinaryFrames([*stored, *_marked(events)], len(seconds))

@@ -12,6 +12,7 @@ from rba.data.augment import change_camera, jitter_colour, random_window
 from rba.data.frames import FrameSet, file_signature
 from rba.data.images import resize
 from rba.data.labels import ORDINARY
+from rba.data.marked_frames import Focus
 from rba.data.ordinary import OrdinaryFrames
 from rba.data.pool import Pool
 from rba.data.synthetic.staging import OFF_ROAD, SCENE_SCALES, stage, window_on_ground
@@ -54,6 +55,7 @@ class _Source(NamedTuple):
     scales: tuple[float, float]
     ground: Callable[[], np.ndarray] | None = None
     is_scene: bool = False
+    focus: Focus | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,9 @@ class Samples:
             image = unlabelled.frames[index]
             size = image.shape[0], image.shape[1]
             ground = None if unlabelled.ground is None else partial(unlabelled.ground, index, image)
-            return _Source(image, np.full(size, ORDINARY, np.uint8), unlabelled.scales(size), ground)
+            focus = unlabelled.frames.focus(index)
+            labels = focus.labels(size) if focus else np.full(size, ORDINARY, np.uint8)
+            return _Source(image, labels, unlabelled.scales(size), ground, focus=focus)
         frames, index = self._frames[shuffled(number, len(self._frames), self.seed, 0)]
         return _Source(*frames[index], self.scales)
 
@@ -111,6 +115,9 @@ class Samples:
             window = window_on_ground(ground, self.crop, source.scales, rng)
         else:
             window = random_window(labels.shape, self.crop, source.scales, rng)
+        if source.focus is not None:
+            window = source.focus.window(window, labels.shape, rng)
+            source.focus.repeat(image, labels, window, rng)
         image, labels = image[window], labels[window]
         # Single objects are pasted before scaling, so that they blur as the frame does.
         if ground is not None and not self.staged:

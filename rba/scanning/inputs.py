@@ -110,7 +110,9 @@ def collect_sources(inputs: Iterable[str], earlier: Mapping[str, str]) -> tuple[
 def require_sources(inputs: Iterable[str], earlier: Mapping[str, str]) -> tuple[list[Source], Tally]:
     sources, tally = collect_sources(inputs, earlier)
     if not sources:
-        problem = next(iter(tally.failed.values()), "These are rba's own outputs or stray files. Pass photos or videos.")
+        problem = next(
+            iter(tally.failed.values()), "These are rba's own outputs or stray files. Pass photos or videos."
+        )
         others = f" It holds other files, such as {min(tally.skipped)}. To try one, give its own path."
         raise RbaError(problem + (others if tally.failed and tally.skipped else ""))
     return sources, tally

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from rba.data.marks import SCAN_FILE, SEARCH_FILE
 from rba.errors import RbaError
 from rba.files import check_stamp, read_json, stamp, write_json
 from rba.json_object import JsonObject
@@ -37,9 +38,9 @@ class Layout:
 
 
 SCAN = Layout(
-    "score", 1, "rba_scan.json", ("maps", "overlays", "previews", "videos"), ("results.jsonl", "coco.json", "report.html")
+    "score", 1, SCAN_FILE, ("maps", "overlays", "previews", "videos"), ("results.jsonl", "coco.json", "report.html")
 )
-SEARCH = Layout("search", 1, "rba_search.json", ("pictures",), ("events.jsonl", "set_aside.jsonl", "report.html"))
+SEARCH = Layout("search", 1, SEARCH_FILE, ("pictures",), ("events.jsonl", "set_aside.jsonl", "report.html"))
 LAYOUTS = (SCAN, SEARCH)
 
 

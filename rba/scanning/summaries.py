@@ -57,7 +57,9 @@ def _write_videos(folder: Path, records: Sequence[Record]) -> None:
 
 
 def write_summaries(folder: ScanFolder, tally: Tally) -> list[Record]:
-    records = [record | {"track": record.get("track", None if record["frame"] is None else 0)} for record in folder.records()]
+    records = [
+        record | {"track": record.get("track", None if record["frame"] is None else 0)} for record in folder.records()
+    ]
     lines = (json.dumps({k: v for k, v in record.items() if k not in BOOKKEEPING}) + "\n" for record in records)
     write_text(folder.path / "results.jsonl", "".join(lines))
     write_text(folder.path / "coco.json", json.dumps(coco(records)))

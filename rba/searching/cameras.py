@@ -68,7 +68,9 @@ def _is_proven(fixed: Fixed, moving: Mapping[Source, int]) -> bool:
     if fixed.reason != "middle" or len(sources) > 1:
         return True
     samples = sum(piece.samples for _, piece in fixed.members)
-    return samples >= SHARE_OF_DRIVE * moving[sources.pop()] or samples * fixed.members[0][0].spacing >= LONGEST_FOLLOWED
+    return (
+        samples >= SHARE_OF_DRIVE * moving[sources.pop()] or samples * fixed.members[0][0].spacing >= LONGEST_FOLLOWED
+    )
 
 
 def _fixtures(pieces: Sequence[Found]) -> list[Fixed]:
@@ -100,7 +102,9 @@ def _wipers(pieces: Sequence[Found]) -> list[Fixed]:
     return [blade for blade in blades if sweeps(blade) >= SWEEPS]
 
 
-def set_aside(pieces: Sequence[Found], moving: Mapping[Source, int], threshold: float) -> tuple[list[Fixed], list[Found]]:
+def set_aside(
+    pieces: Sequence[Found], moving: Mapping[Source, int], threshold: float
+) -> tuple[list[Fixed], list[Found]]:
     """The fixtures that would have been events, and the pieces that remain. `moving` counts each source's views."""
     cameras: dict[object, list[Found]] = defaultdict(list)
     aside: list[Fixed] = []

@@ -30,9 +30,7 @@ def affinity(earlier: Sequence[Sighting], later: Sequence[Sighting]) -> float:
     return likeness + shared / 2 + 1 / (1 + 10 * gap)
 
 
-def link(
-    items: Iterable[Item], sightings_of: Callable[[Item], Sequence[Sighting]], spacing: float
-) -> list[list[Item]]:
+def link(items: Iterable[Item], sightings_of: Callable[[Item], Sequence[Sighting]], spacing: float) -> list[list[Item]]:
     """Chains of items that follow each other in time. `spacing` is the seconds between samples."""
 
     def start(item: Item) -> float:

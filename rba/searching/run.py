@@ -61,7 +61,9 @@ def _search_source(looker: Looker, folder: SearchFolder, plan: Plan, numbers: It
 
 def _work(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, shown: bool) -> None:
     # Close looks come in bursts, so the time left goes by the mean pace.
-    with tqdm(None, "Searching", sum(map(cost_of, jobs)), disable=not (shown and jobs), bar_format=BAR, smoothing=0) as bar:
+    with tqdm(
+        None, "Searching", sum(map(cost_of, jobs)), disable=not (shown and jobs), bar_format=BAR, smoothing=0
+    ) as bar:
         for plan, group in groupby(jobs, lambda job: job[0]):
             own, before = list(group), bar.n
             try:

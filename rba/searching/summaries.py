@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rba.data.video import describe_damage
-from rba.errors import RbaError
+from rba.data.video import describe_damage, no_frames
 from rba.files import digest, write_text
 from rba.json_object import JsonObject
 from rba.reports.review_page import write_review_page
@@ -41,7 +40,7 @@ def gather_findings(folder: SearchFolder, tally: Tally) -> Findings:
             unfinished.append(f"{location}: {len(parts)} of {plan.parts} parts. Search it again to finish.")
         if not any(part.frames for part in parts):
             if location in tally.given - tally.failed.keys():
-                tally.fail(location, RbaError(f"{location} holds no frames that can be read. Copy it again."))
+                tally.fail(location, no_frames(location))
         elif plan.duration is None:
             photos += 1
         else:

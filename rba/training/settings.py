@@ -37,7 +37,9 @@ class RunSettings:
     """What closed-set training and fine-tuning share. The defaults are the paper's."""
 
     data: tuple[Any, ...] = option((), "A folder of images with known classes. Repeat it to mix sources.")
-    ordinary: tuple[str, ...] = option((), "Images or videos without labels that hold nothing strange. Repeatable.")
+    ordinary: tuple[str, ...] = option(
+        (), "Images or videos that hold nothing strange, or a search's marks. Repeatable."
+    )
     ordinary_probability: float = option(0.5, "Their share of the frames, beside --data.", least=0, most=1)
     split: tuple[str, ...] = option((), "The splits to train on, where the data has any.  [default: train]")
     layout: str | None = option(None, HELP["layout"])

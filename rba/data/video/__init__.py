@@ -2,7 +2,7 @@
 
 from rba.data.video.container import VIDEO_SUFFIXES, count_tracks, is_video
 from rba.data.video.frame import Frame
-from rba.data.video.reading import VideoReader, describe_damage, duration_of, frames_at, read_video
+from rba.data.video.reading import VideoReader, describe_damage, duration_of, frames_at, no_frames, read_video
 from rba.data.video.writing import write_video
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "duration_of",
     "frames_at",
     "is_video",
+    "no_frames",
     "read_video",
     "write_video",
 ]

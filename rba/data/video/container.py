@@ -88,7 +88,9 @@ def tracks_of(container: "InputContainer", path: Path) -> list["VideoStream"]:
     """One for each camera."""
     if tracks := [stream for stream in container.streams.video if not stream.disposition.value & NO_FOOTAGE]:
         return tracks
-    raise _refusal(path, "no video track") if _lacks_index(path) else RbaError(f"{path} holds no video. Check the file.")
+    raise (
+        _refusal(path, "no video track") if _lacks_index(path) else RbaError(f"{path} holds no video. Check the file.")
+    )
 
 
 def count_tracks(path: Path) -> int:

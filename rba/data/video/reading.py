@@ -1,6 +1,7 @@
 """Reading a video's frames: all of them or those at chosen times, past any damage."""
 
 import heapq
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -28,6 +29,12 @@ MOST_DELAYED = 17
 MOST_ERRORS_IN_A_ROW = 100
 # In seconds: how much of its stated length a file may lack.
 SHORTFALL = 1
+
+logger = logging.getLogger(__name__)
+
+
+def no_frames(path: object) -> RbaError:
+    return RbaError(f"{path} holds no frames that can be read. Copy it again.")
 
 
 class VideoReader:
@@ -77,11 +84,8 @@ class VideoReader:
         if self._is_indexed:
             return self._stated_duration()
         if not sum(1 for _ in self._packets()):
-            raise self._no_frames()
+            raise no_frames(self.path)
         return self._clock.end
-
-    def _no_frames(self) -> RbaError:
-        return RbaError(f"{self.path} holds no frames that can be read. Copy it again.")
 
     def _packets(self) -> Iterator[tuple[float, "Packet"]]:
         errors = 0
@@ -146,7 +150,7 @@ class VideoReader:
         for self._shown in self._frames:
             yield self._shown
         if self._shown is None:
-            raise self._no_frames()
+            raise no_frames(self.path)
 
     def _advance(self, time: float) -> None:
         self._wanted = time + TICK / 2
@@ -204,4 +208,6 @@ def frames_at(path: Path, times: Sequence[float], track: int = 0) -> Iterator[np
             reached = frame.time
             yield frame.pixels()
         if reached == -math.inf:
-            raise RbaError(f"{path} holds no frames that can be read. Copy it again.")
+            raise no_frames(path)
+        if reader.damage:
+            logger.warning("%s", describe_damage(path, reader.damage))

@@ -205,7 +205,12 @@ class LightForUniversalSegmentation(PreTrainedModel):
             }
             for queries in self.decoder(tokens)
         ]
-        return LightOutput(**predictions[-1], pixel_decoder_last_hidden_state=pixels, auxiliary_logits=predictions[:-1], encoder_last_hidden_state=features[-1])
+        return LightOutput(
+            **predictions[-1],
+            pixel_decoder_last_hidden_state=pixels,
+            auxiliary_logits=predictions[:-1],
+            encoder_last_hidden_state=features[-1],
+        )
 
     def _fill_backbone(self, **hub: object) -> None:
         """Fetch the weights that `config.backbone_name` names."""

@@ -65,7 +65,9 @@ class Sorter:
         """What it means if something stays in this box."""
         count = len(self.views)
         if _is_marginal(box) and count >= (2 if gap_to_edge(box) <= AT_EDGE else MANY_VIEWS):
-            if _is_strip(box) or gap_to_edge(box) <= AT_EDGE or not surroundings_stay(box, self._textures):
+            # Around a glint on the dashboard, all stays. At the frame's side, that would be the ground.
+            is_at_side = MIDDLE[1] < (box[1] + box[3]) / 2 < MIDDLE[3]
+            if not (is_at_side and surroundings_stay(box, self._textures)):
                 return "edge"
         elif _is_strip(box):
             return "strip" if len(self.samples) > 1 else None
@@ -76,7 +78,9 @@ class Sorter:
     def _always_flagged(self) -> list[Fixture]:
         """Found pixel by pixel, so that a dog which touches the bonnet does not go with it."""
         witnesses = self.views if len(self.views) > 1 else self.samples
-        share = sum((each.look.scores > each.level).astype(np.float32) for each in witnesses) / np.float32(len(witnesses))
+        share = sum((each.look.scores > each.level).astype(np.float32) for each in witnesses) / np.float32(
+            len(witnesses)
+        )
         fixtures = []
         for core in find_objects(np.asarray(share), PRESENT - 1e-3):
             if (fixing := self._fixing(relative_box(core.box, core.image_size))) is None:

@@ -78,12 +78,16 @@ class VideoSearch(ExitStack):
                 pictures["motion"] = album.motion(reel, best.sighting, seen)
             score, on_road = max(proof.found.score for proof in proofs), max(each.on_road for each in seen)
             size, mask = best.found.image_size, encoded_mask(best.found)
-            return Piece(thinned(seen, SIGHTINGS_KEPT), len(seen), score, on_road, best.sighting, size, mask, pictures, fixing)
+            return Piece(
+                thinned(seen, SIGHTINGS_KEPT), len(seen), score, on_road, best.sighting, size, mask, pictures, fixing
+            )
 
         sorter = Sorter(looker, samples, reel)
         fixtures, candidates = sorter.sort()
         chains = link(candidates, lambda candidate: [candidate.sighting], spacing)
         tracks = confirm(looker, self.behind, chains, samples, spacing)
         pieces = [piece([each.sighting for each in track.candidates], track.proofs) for track in tracks]
-        pieces += [piece([each.sighting for each in one.candidates], [_shown(one, reel)], one.fixing) for one in fixtures]
+        pieces += [
+            piece([each.sighting for each in one.candidates], [_shown(one, reel)], one.fixing) for one in fixtures
+        ]
         return Part(pieces, len(samples), len(sorter.views) - 1, damage)

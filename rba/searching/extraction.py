@@ -1,0 +1,105 @@
+"""`rba extract`: frames as image files and their objects as COCO polygons, for a labelling tool."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as rle
+from tqdm import tqdm
+
+from rba.data.marks import Footage, read_marks
+from rba.errors import RbaError
+from rba.files import atomic_folder, digest, read_text, stamp, write_text
+from rba.json_object import JsonObject
+from rba.scanning.folder import JPEG_MAX_SIDE
+from rba.scanning.ownership import SCAN
+from rba.scanning.tally import Tally
+from rba.searching.outlines import outlines
+
+FORMAT_VERSION = 1
+# CVAT and Datumaro find the images by the name of the annotations' file.
+IMAGES, ANNOTATIONS = "images/default", "annotations/instances_default.json"
+
+
+@dataclass(frozen=True)
+class _Object:
+    footage: Footage
+    name: str
+    time: float | None
+    mask: JsonObject
+    score: float
+
+
+def _scanned(folder: Path) -> Iterator[_Object]:
+    for record in map(json.loads, read_text(folder / "results.jsonl").splitlines()):
+        is_photo = record["frame"] is None
+        track = None if is_photo else record.get("track", 0)
+        footage = Footage(record["source"], track, (record["height"], record["width"]))
+        name = record["name"] if is_photo else record["name"].rpartition("/")[0]
+        yield from (_Object(footage, name, record["time"], each["mask"], each["score"]) for each in record["objects"])
+
+
+def _objects(source: Path) -> list[_Object]:
+    if not SCAN.is_in(source):
+        strange = (event for event in read_marks(source, "strange") if event.mark == "strange")
+        return [_Object(event.footage, event.name, event.time, event.mask, event.score) for event in strange]
+    if not (objects := list(_scanned(source))):
+        raise RbaError(f"The scan in {source} found no objects, so there is nothing to extract.")
+    return objects
+
+
+def _file_name(found: _Object) -> str:
+    """Flat, distinct and safe in a URL, since the tools differ in what else they bear."""
+    stem = re.sub(r"[^A-Za-z0-9-]+", "_", PurePosixPath(found.name).stem).strip("_")[:60] or "frame"
+    when = "" if found.time is None else f"_{round(1000 * found.time):09d}ms"
+    suffix = "jpg" if max(found.footage.size) <= JPEG_MAX_SIDE else "png"
+    return f"{stem}_{digest(found.footage.source, found.footage.track, found.footage.size)[:8]}{when}.{suffix}"
+
+
+def _annotation(found: _Object) -> JsonObject:
+    mask = rle.decode(found.mask)
+    shape = {"segmentation": outlines(mask), "bbox": rle.toBbox(found.mask).tolist(), "area": int(np.sum(mask))}
+    return {"category_id": 1, "iscrowd": 0, **shape, "score": found.score}
+
+
+def extract(source: Path, out: Path) -> tuple[int, int, Tally]:
+    """From marks, the strange events, and from a scan, all objects. Gives the numbers of images and of objects."""
+    if out.exists() and (out.is_file() or any(out.iterdir())):
+        raise RbaError(f"{out} already exists. Choose a new folder for --out, so that no labels are lost.")
+    frames: dict[Footage, dict[float | None, list[_Object]]] = defaultdict(lambda: defaultdict(list))
+    for found in _objects(source):
+        frames[found.footage][found.time].append(found)
+    images: list[JsonObject] = []
+    annotations: list[JsonObject] = []
+    tally = Tally()
+    with atomic_folder(out.resolve()) as scratch:
+        (scratch / IMAGES).mkdir(parents=True)
+        for footage, by_time in tqdm(frames.items(), "Extracting", unit="file", delay=2):
+            try:
+                for time, image in footage.frames(by_time):
+                    name = _file_name(by_time[time][0])
+                    Image.fromarray(image).save(scratch / IMAGES / name, quality=95, subsampling=0)
+                    origin = {"source": footage.source, "track": footage.track, "time": time}
+                    size = {"width": footage.size[1], "height": footage.size[0]}
+                    images.append({"id": len(images) + 1, "file_name": name, **size, **origin})
+                    annotations += [{"image_id": len(images), **_annotation(found)} for found in by_time[time]]
+            except RbaError as error:
+                tally.fail(footage.source, error)
+        if not images:
+            raise RbaError("None of the frames could be read, so nothing was written.")
+        content = {
+            "info": {"description": "Unknown objects, model-labelled by rba", **stamp(FORMAT_VERSION)},
+            "licenses": [],
+            "categories": [{"id": 1, "name": "unknown", "supercategory": ""}],
+            "images": images,
+            "annotations": [{"id": number, **each} for number, each in enumerate(annotations, 1)],
+        }
+        write_text(scratch / ANNOTATIONS, json.dumps(content))
+        if out.is_dir():
+            out.resolve().rmdir()
+    return len(images), len(annotations), tally
