@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from builders import FAMILIES, write_anomalies, write_classes, write_coco
+from footage import vivid_is_strange
 from huggingface_hub import constants
 from hypothesis import settings
 from servers import HubServer, point_hub_at
@@ -60,6 +61,13 @@ def model_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
     AnomalySegmenter(FAMILIES["light"]()).save_pretrained(folder)
     return folder
+
+
+@pytest.fixture
+def stand_in(model_folder, monkeypatch):
+    """A segmenter whose answers can be foreseen. For the test's length, every other one answers alike."""
+    monkeypatch.setattr(AnomalySegmenter, "forward", vivid_is_strange)
+    return AnomalySegmenter.from_pretrained(model_folder)
 
 
 @pytest.fixture(scope="session")

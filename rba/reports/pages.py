@@ -24,7 +24,7 @@ _TEMPLATES = jinja2.Environment(
 
 
 def data_uri(content: bytes, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return f"data:{'video' if kind in ('webm', 'mp4') else 'image'}/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def link_to(folder: Path, file: str, embedded: bool = False) -> str:

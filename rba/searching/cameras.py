@@ -7,6 +7,7 @@ files help each other wherever they lie, and a fixture of another camera hides n
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def _wipers(pieces: Sequence[Found]) -> list[Fixed]:
     def sweeps(blade: Fixed) -> int:
         """A fallen pole before a stopped car is a blade as well, but it lies still."""
         paths = [[each.box for each in piece.sightings] for _, piece in blade.members]
-        moves = sum(overlap(a, b) < STAYS_PUT for path in paths for a, b in zip(path, path[1:], strict=False))
+        moves = sum(overlap(a, b) < STAYS_PUT for path in paths for a, b in pairwise(path))
         return moves + sum(piece.samples < SWEEPS for _, piece in blade.members)
 
     return [blade for blade in blades if sweeps(blade) >= SWEEPS]

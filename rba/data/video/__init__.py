@@ -3,7 +3,7 @@
 from rba.data.video.container import VIDEO_SUFFIXES, count_tracks, is_video
 from rba.data.video.frame import Frame
 from rba.data.video.reading import VideoReader, describe_damage, duration_of, frames_at, no_frames, read_video
-from rba.data.video.writing import write_video
+from rba.data.video.writing import suffix_for_browsers, write_video
 
 __all__ = [
     "VIDEO_SUFFIXES",
@@ -16,5 +16,6 @@ __all__ = [
     "is_video",
     "no_frames",
     "read_video",
+    "suffix_for_browsers",
     "write_video",
 ]

@@ -147,8 +147,9 @@ class VideoReader:
         yield from decode(clock.end, None)
 
     def __iter__(self) -> Iterator[Frame]:
-        for self._shown in self._frames:
-            yield self._shown
+        for frame in self._frames:
+            self._shown = frame
+            yield frame
         if self._shown is None:
             raise no_frames(self.path)
 

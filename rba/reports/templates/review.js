@@ -23,10 +23,10 @@ function clock(seconds) {
   return `${start}:${((tenths % 600) / 10).toFixed(1).padStart(4, "0")}`;
 }
 
-// A bar as high as the score, and wide enough to see in an hour of video.
-function bar(event, video, height = 3 + 7 * event.score) {
+// The stranger an event, the higher its bar lies, so that a long one hides few others.
+function bar(event, video) {
   const width = Math.max(3, (1000 * (event.end - event.start)) / video.duration);
-  return `M${Math.min(1000 - width, (1000 * event.start) / video.duration)} 10v${-height}h${width}v${height}z`;
+  return `M${Math.min(1000 - width, (1000 * event.start) / video.duration)} ${7.5 * (1 - event.score)}v2.5h${width}v-2.5z`;
 }
 
 function drawTimeline(video) {
@@ -88,6 +88,7 @@ function fill(card, group) {
 
 function cardFor(group) {
   const card = copyOf("card");
+  card.querySelector("video").muted = true; // A copy loses this, and may then not play by itself.
   card.addEventListener("click", ({ target }) => {
     position = listed.indexOf(group);
     if (target.matches("button")) mark(group.events, target.ariaPressed === "true" ? "unmarked" : target.value);
@@ -100,10 +101,19 @@ function cardFor(group) {
 function outline(event) {
   outlined?.row.querySelector(".now").removeAttribute("d");
   if (!(outlined = videos.get(event?.name))) return;
-  outlined.row.querySelector(".now").setAttribute("d", bar(event, outlined, 10));
+  outlined.row.querySelector(".now").setAttribute("d", bar(event, outlined));
   const list = byId("timelines");
   const top = outlined.row.offsetTop;
   list.scrollTop = Math.min(top, Math.max(list.scrollTop, top + outlined.row.offsetHeight - list.clientHeight));
+}
+
+function showCards(visible) {
+  for (const video of byId("cards").querySelectorAll("video")) {
+    video.removeAttribute("src"); // A browser has only so many players, and frees them late.
+    video.load();
+  }
+  cards = new Map(visible.map((group) => [group, cardFor(group)]));
+  byId("cards").replaceChildren(...cards.values());
 }
 
 // Only one page of cards exists at a time, however many events there are.
@@ -113,8 +123,7 @@ function render() {
   const pages = Math.max(1, Math.ceil(listed.length / PAGE_SIZE));
   const visible = listed.slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE);
   if (visible.length !== cards.size || !visible.every((group) => cards.has(group))) {
-    cards = new Map(visible.map((group) => [group, cardFor(group)]));
-    byId("cards").replaceChildren(...cards.values());
+    showCards(visible);
   }
   const chosen = listed[position];
   for (const [group, card] of cards) card.classList.toggle("chosen", group === chosen);
@@ -148,8 +157,8 @@ function filter() {
   const fits = (event) => (!wanted || marks.of(event) === wanted) && event.name.toLowerCase().includes(text);
   listed = groups.filter((group) => group.events.some(fits));
   for (const group of listed) group.shown = group.events.findIndex(fits);
-  [position, cards] = [0, new Map()];
-  byId("cards").replaceChildren();
+  position = 0;
+  showCards([]);
   render();
 }
 

@@ -16,7 +16,7 @@ from rba.searching.watching.confirming import Proof, confirm, enlarged
 from rba.searching.watching.fixtures import Fixture, Sorter
 from rba.searching.watching.looks import Looker
 from rba.searching.watching.pictures import Album, crop_of
-from rba.searching.watching.screening import Reel, as_object, screen
+from rba.searching.watching.screening import Reel, as_object, screen, without_splinters
 
 SIGHTINGS_KEPT = 8
 # A thing that the frame's edge cuts shows this much worse.
@@ -84,8 +84,9 @@ class VideoSearch(ExitStack):
 
         sorter = Sorter(looker, samples, reel)
         fixtures, candidates = sorter.sort()
-        chains = link(candidates, lambda candidate: [candidate.sighting], spacing)
+        chains = without_splinters(link(candidates, lambda candidate: [candidate.sighting], spacing), spacing)
         tracks = confirm(looker, self.behind, chains, samples, spacing)
+        album.make_room(len(tracks))
         pieces = [piece([each.sighting for each in track.candidates], track.proofs) for track in tracks]
         pieces += [
             piece([each.sighting for each in one.candidates], [_shown(one, reel)], one.fixing) for one in fixtures

@@ -1,5 +1,6 @@
 """The small pictures that the review page shows of a thing."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -7,15 +8,18 @@ import numpy as np
 from PIL import Image
 
 from rba.data.images import resize, size_within
+from rba.data.video import suffix_for_browsers, write_video
 from rba.files import atomic_path
 from rba.searching.sightings import Sighting, enclosing, pixel_box, window_around
 
 # A crop's longest side, the least that it takes from the frame, and how many times the thing's side.
-CROP_SIDE, LEAST_CROP, CROP_CONTEXT = 256, 72, 1.5
-FRAME_SIDE = 640
+CROP_SIDE, LEAST_CROP, CROP_CONTEXT = 256, 96, 1.6
+FRAME_SIDE = 560
 # Motion: its longer side, and the seconds before and after the best frame.
 MOTION_SIDE, MOTION_REACH = 320, 1.5
-QUALITY, MOTION_QUALITY = 70, 40
+QUALITY = 55
+# With more things than this in one part, their pictures shrink to take no more room, down to this share of a side.
+ROOM_FOR, LEAST_SCALE = 8, 0.4
 
 
 def _within(image: np.ndarray, side: int) -> np.ndarray:
@@ -33,21 +37,25 @@ class Album:
     def __init__(self, folder: Path, stem: str) -> None:
         self._folder, self._stem = folder, stem
         self._frames: dict[float, str] = {}
-        self._count = 0
+        self._count, self._scale = 0, 1.0
 
-    def _save(self, kind: str, images: Sequence[np.ndarray], **options: object) -> str:
+    def make_room(self, things: int) -> None:
+        self._scale = max(LEAST_SCALE, math.sqrt(ROOM_FOR / max(things, ROOM_FOR)))
+
+    def _new_name(self, ending: str) -> str:
         self._count += 1
-        name = f"{self._stem}-{self._count}-{kind}.webp"
-        first, *rest = map(Image.fromarray, images)
-        with atomic_path(self._folder / name) as scratch:
-            first.save(scratch, save_all=bool(rest), append_images=rest, **{"quality": QUALITY, "method": 2} | options)
+        return f"{self._stem}-{self._count}-{ending}"
+
+    def _save(self, kind: str, image: np.ndarray) -> str:
+        with atomic_path(self._folder / (name := self._new_name(f"{kind}.webp"))) as scratch:
+            Image.fromarray(image).save(scratch, quality=QUALITY)
         return name
 
     def stills(self, crop: np.ndarray, frame: np.ndarray, time: float) -> dict[str, str | None]:
         """Things in one frame share its picture."""
         if time not in self._frames:
-            self._frames[time] = self._save("frame", [_within(frame, FRAME_SIDE)])
-        return {"crop": self._save("crop", [crop]), "frame": self._frames[time], "motion": None}
+            self._frames[time] = self._save("frame", _within(frame, round(self._scale * FRAME_SIDE)))
+        return {"crop": self._save("crop", crop), "frame": self._frames[time], "motion": None}
 
     def motion(self, reel: Mapping[float, np.ndarray], best: Sighting, sightings: Sequence[Sighting]) -> str | None:
         """A few seconds of the part of the frame in which the thing moves."""
@@ -59,6 +67,6 @@ class Album:
         path = enclosing(each.box for each in (best, *sightings) if each is best or times[0] <= each.time <= times[-1])
         share = max(0.5, CROP_CONTEXT * (path[2] - path[0]), CROP_CONTEXT * (path[3] - path[1]))
         window = window_around(pixel_box(path, size), (share * size[0], share * size[1]), size)
-        steps = np.rint(1000 * np.diff(times)).astype(int).tolist()
-        images = [_within(reel[time][window], MOTION_SIDE) for time in times]
-        return self._save("motion", images, quality=MOTION_QUALITY, duration=[*steps, steps[-1]], loop=0)
+        frames = ((time - times[0], _within(reel[time][window], round(self._scale * MOTION_SIDE))) for time in times)
+        write_video(self._folder / (name := self._new_name(f"motion{suffix_for_browsers()}")), frames, small=True)
+        return name

@@ -1,7 +1,7 @@
 """Whether the scenery passes. Only then does a thing that stays in place give itself away as the camera's own."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from PIL import Image
@@ -17,7 +17,7 @@ SHAKE = 2
 LEAST_TEXTURE = 2.0
 SAME_ABOVE = 0.7
 # The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
-CHANGED_OVERALL, CHANGED_IN_HALF = 0.45, 0.25
+CHANGED_OVERALL, CHANGED_IN_HALF = 0.4, 0.25
 # In seconds.
 LEAST_APART = 0.7
 
@@ -34,8 +34,9 @@ def _tile_means(values: np.ndarray) -> np.ndarray:
 
 def changes(a: np.ndarray, b: np.ndarray) -> np.ma.MaskedArray:
     """For each tile, whether two textures differ by more than light and shake. Plain tiles are masked."""
-    shifts = product(range(-SHAKE, SHAKE + 1), repeat=2)
-    b = max((np.roll(b, shift, (0, 1)) for shift in shifts), key=lambda moved: float((a * moved).sum()))
+    (height, width), padded = a.shape, np.pad(b, SHAKE, "edge")
+    shifted = (padded[y : y + height, x : x + width] for y, x in product(range(2 * SHAKE + 1), repeat=2))
+    b = max(shifted, key=lambda moved: float((a * moved).sum()))
     powers = _tile_means(a * a), _tile_means(b * b)
     changed = _tile_means(a * b) < SAME_ABOVE * np.sqrt(powers[0] * powers[1])
     return np.ma.masked_array(changed, np.maximum(*powers) < LEAST_TEXTURE**2)
@@ -66,5 +67,5 @@ def surroundings_stay(box: Box, textures: Sequence[np.ndarray]) -> bool:
     x0, y0, x1, y1 = pixel_box(box, textures[0].shape)
     inside[y0 // TILE_SIDE : (y1 - 1) // TILE_SIDE + 1, x0 // TILE_SIDE : (x1 - 1) // TILE_SIDE + 1] = True
     ring = ndimage.binary_dilation(inside, np.ones((3, 3))) & ~inside
-    shares = [_share(changes(a, b)[ring], 1) for a, b in zip(textures, textures[1:], strict=False)]
+    shares = [_share(changes(a, b)[ring], 1) for a, b in pairwise(textures)]
     return float(np.median(shares)) < CHANGED_IN_HALF

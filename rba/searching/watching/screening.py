@@ -11,7 +11,7 @@ from rba.data.images import size_within
 from rba.data.prefetch import read_ahead
 from rba.data.video import VideoReader
 from rba.inference.objects import UnknownObject, find_objects
-from rba.searching.sightings import ALIKE, Sighting, area, gap_between
+from rba.searching.sightings import ALIKE, Sighting, area, gap_between, shared_area
 from rba.searching.watching.looks import Look, Looker
 
 # Small things fade when a frame is scaled down. So a candidate may lie this share of the way
@@ -20,6 +20,8 @@ CANDIDATE_MARGIN = 0.4
 MOST_CANDIDATES = 40
 # Look-alikes in one frame are parts of one thing if the gap is below this share of the larger one's side.
 PART_GAP = 0.5
+# A splinter lies with this share of its box in that of the whole thing.
+SPLINTER_INSIDE = 0.6
 # Small frames are kept for the pictures: their longer side, the seconds between them, and the most around a sample.
 REEL_SIDE, REEL_STEP, REEL_REACH = 640, 0.2, 7
 
@@ -105,3 +107,21 @@ def candidates_in(looker: Looker, sample: Sample, fixed: np.ndarray) -> list[Can
             new = candidate_of(looker, sample, as_object(other.found.mask | new.found.mask, score))
         whole.append(new)
     return whole
+
+
+def without_splinters(chains: list[list[Candidate]], spacing: float) -> list[list[Candidate]]:
+    """Without the second chain that begins when a thing falls in two for a moment."""
+
+    def is_inside(part: Sighting, whole: Sighting) -> bool:
+        return (
+            abs(part.time - whole.time) < 1.5 * spacing
+            and shared_area(part.box, whole.box) >= SPLINTER_INSIDE * area(part.box)
+            and float(part.appearance @ whole.appearance) >= ALIKE
+        )
+
+    def is_splinter(chain: list[Candidate], of: list[Candidate]) -> bool:
+        # Its best moment must not be lost with it.
+        is_lesser = len(chain) < len(of) and max(x.found.score for x in chain) <= max(x.found.score for x in of)
+        return is_lesser and all(any(is_inside(part.sighting, whole.sighting) for whole in of) for part in chain)
+
+    return [chain for chain in chains if not any(is_splinter(chain, other) for other in chains)]
