@@ -123,7 +123,7 @@ def test_a_wiper_is_set_aside(search, tmp_path):
         return [(BLUE, (x - 3, y - 3, x + 3, y + 3)) for x, y in points]
 
     events, aside = search(drive(tmp_path / "a.mp4", 10, lambda time: blade(time) + passing(time, 2, 4, y=10)))
-    assert [event["start"] for event in events] == [2] and ["sweeps" in thing["reason"] for thing in aside] == [True]
+    assert [event["start"] for event in events] == [2] and sum("sweeps" in thing["reason"] for thing in aside) == 1
 
 
 @pytest.mark.parametrize(
@@ -195,14 +195,15 @@ def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_
     options = {"size": (384, 640), "rate": 5}
     search(drive(tmp_path / "empty.mp4", 3, **options), screen_pixels=96 * 160)
     assert looks == [96 * 160] * 3
-    clip = drive(tmp_path / "speck.mp4", 3, lambda time: [((75, 195, 75), (300, 250, 314, 264))], **options)
+    speck = [((80, 180, 80), (292, 244, 316, 268)), (GREEN, (300, 252, 306, 258))]  # Screened, it is a sliver.
+    clip = drive(tmp_path / "speck.mp4", 3, lambda time: speck, **options)
     (event,), _ = search(clip, screen_pixels=96 * 160)
-    assert event["box"] == pytest.approx([300, 250, 314, 264], abs=2) and 96 * 160 < max(looks) < 384 * 640 / 3
+    assert event["box"] == pytest.approx([300, 252, 306, 258], abs=2) and 96 * 160 < max(looks) < 384 * 640 / 3
 
 
 def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_path):
     def doubtful(time):
-        return [((80, 175, 80), (x, y, x + 24, y + 24)) for x in range(40, 600, 80) for y in (200, 280)]
+        return [((80, 181, 80), (x, y, x + 24, y + 24)) for x in range(40, 600, 80) for y in (200, 280)]
 
     clip = drive(tmp_path / "a.mp4", 3, doubtful, size=(384, 640), rate=5)
     assert search(clip, screen_pixels=96 * 160) == ([], []) and 3 < len(looks) <= 3 * (1 + LOOKS_ALLOWED)

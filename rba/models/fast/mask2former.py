@@ -36,11 +36,14 @@ class FastMask2Former(nn.Module):
             else backbone(pixel_values).feature_maps
         )
         with torch.autocast("cpu", enabled=False):
-            mask_features, levels = decode_pixels(pixel_level.decoder, list(map(as_maps, stages)), self.dtype)
+            pyramid = list(map(as_maps, stages))
+            coarsest = as_batch(pyramid[-1])
+            mask_features, levels = decode_pixels(pixel_level.decoder, pyramid, self.dtype)
+            del pyramid
             queries, mask_logits = decode_queries(stock.model.transformer_module, mask_features, levels)
             return {
                 "class_queries_logits": stock.class_predictor(queries)[None],
                 "masks_queries_logits": as_batch(mask_logits),
                 "pixel_decoder_last_hidden_state": as_batch(mask_features),
-                "encoder_last_hidden_state": stages[-1],
+                "encoder_last_hidden_state": coarsest,
             }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -91,9 +91,9 @@ def _are_parts(a: Sighting, b: Sighting) -> bool:
 
 def candidates_in(looker: Looker, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
     """The objects outside the H×W mask `fixed`, and the fainter spots that hold none."""
-    scores = np.where(fixed, sample.level, sample.look.scores)
+    scores = np.where(fixed, -np.inf, sample.look.scores)
     objects = find_objects(scores, looker.threshold)
-    faint = [each for each in find_objects(scores, sample.level) if each.score <= looker.threshold]
+    faint = [replace(each, score=min(each.score, looker.threshold)) for each in find_objects(scores, sample.level)]
     taken = np.zeros(scores.shape, bool)
     for found in objects:
         taken[found.window] |= found.mask_in_box
