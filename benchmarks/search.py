@@ -96,10 +96,9 @@ def loss(segmenter: rba.AnomalySegmenter, clip: Path, step: int) -> None:
 
     covered = np.array([is_covered(*each) for each in exact])
     areas = np.array([found.area for _, found in exact])
-    print(
-        f"Of {len(exact)} objects in every {step}. frame of {clip.name}, the {len(events)} events cover {covered.sum()}, "
-        f"with {areas[covered].sum() / areas.sum():.0%} of their pixels. The rest have {sorted(areas[~covered].tolist())} pixels."
-    )
+    print(f"Exact scoring of one frame in {step} finds {len(exact)} objects, and {len(events)} events cover", end=" ")
+    print(f"{covered.sum()} of them, with {areas[covered].sum() / areas.sum():.1%} of their pixels.")
+    print(f"The others have {sorted(areas[~covered].tolist())} pixels.")
 
 
 def _long_search(model: str | None, clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:

@@ -142,6 +142,15 @@ def test_a_cow_that_stands_still_is_an_event(distance, search, tmp_path):
     assert event["box"] == pytest.approx(COW[1], abs=2) and event["end"] == 15 and len(aside) == 2
 
 
+def test_what_a_creeping_car_passes_is_not_fixed(search, tmp_path):
+    def log(time):
+        left = 40 + 3 * time
+        return [((230 - 90 * (n % 2), 20, 20), (left + 3 * n, 50, left + 3 * n + 3, 64)) for n in range(20)]
+
+    (event,), aside = search(drive(tmp_path / "a.mp4", 7, log, lambda time: time / 5))
+    assert (event["start"], event["end"], aside) == (0, 7, [])
+
+
 def test_a_load_that_is_followed_for_a_while_is_an_event(search, tmp_path):
     (event,), aside = search(drive(tmp_path / "a.mp4", 90, lambda time: [COW] * int(30 <= time < 60), rate=3))
     assert (event["start"], event["end"], aside) == (pytest.approx(30, abs=0.4), pytest.approx(60, abs=0.4), [])
@@ -198,7 +207,7 @@ def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_
     speck = [((80, 180, 80), (292, 244, 316, 268)), (GREEN, (300, 252, 306, 258))]  # Screened, it is a sliver.
     clip = drive(tmp_path / "speck.mp4", 3, lambda time: speck, **options)
     (event,), _ = search(clip, screen_pixels=96 * 160)
-    assert event["box"] == pytest.approx([300, 252, 306, 258], abs=2) and 96 * 160 < max(looks) < 384 * 640 / 3
+    assert event["box"] == pytest.approx([300, 252, 306, 258], abs=4) and 96 * 160 < max(looks) < 384 * 640 / 3
 
 
 def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_path):

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from rba.inference.objects import SCORE_PERCENTILE, find_objects
+from rba.inference.objects import SCORE_PERCENTILE, UnknownObject, find_objects
 from rba.searching.pieces import Fixing
 from rba.searching.sightings import ALIKE, SIMILAR, Box, gap_to_edge, mean_appearance, relative_box
 from rba.searching.watching.looks import AT_EDGE, Looker
-from rba.searching.watching.scenery import distinct_views, surroundings_stay, texture
+from rba.searching.watching.scenery import distinct_views, keeps_its_place, surroundings_stay, texture
 from rba.searching.watching.screening import Candidate, Reel, Sample, candidate_of, candidates_in
 
 # A fixture is there in this share of the views.
@@ -26,6 +26,8 @@ SAME = 0.7
 # A flat strip's width over its height, and how far into the frame one at the top or the bottom may reach.
 STRIP_FLATNESS, STRIP_TOP, STRIP_BOTTOM = 2, 0.12, 0.88
 BONNET_WIDTH, BONNET_TOP = 0.5, 0.65
+# Whatever lies wholly below this is too near to stay in view of a moving car.
+DASHBOARD_TOP = 0.78
 # As a share of the frame's height: a fixture's outline wavers by about this much.
 RIM = 0.012
 
@@ -61,19 +63,22 @@ class Sorter:
         chosen = distinct_views([sample.time for sample in samples], textures)
         self.views, self._textures = [samples[n] for n in chosen], [textures[n] for n in chosen]
 
-    def _fixing(self, box: Box) -> Fixing | None:
-        """What it means if something stays in this box."""
-        count = len(self.views)
-        if _is_marginal(box) and count >= (2 if gap_to_edge(box) <= AT_EDGE else MANY_VIEWS):
-            # Around a glint on the dashboard, all stays. At the frame's side, that would be the ground.
-            is_at_side = MIDDLE[1] < (box[1] + box[3]) / 2 < MIDDLE[3]
-            if not (is_at_side and surroundings_stay(box, self._textures)):
-                return "edge"
-        elif _is_strip(box):
-            return "strip" if len(self.samples) > 1 else None
-        elif count >= max(MANY_VIEWS, min(len(self.samples), self.samples[-1].time - self.samples[0].time) / SLOWEST):
-            return None if surroundings_stay(box, self._textures) else "middle"
-        return None
+    def _fixing(self, found: UnknownObject) -> Fixing | None:
+        """What it means if something stays here."""
+        box, count = relative_box(found.box, found.image_size), len(self.views)
+        is_marginal, lasted = _is_marginal(box), min(len(self.samples), self.samples[-1].time - self.samples[0].time)
+        if is_marginal:
+            needed = 2 if gap_to_edge(box) <= AT_EDGE else MANY_VIEWS
+        else:
+            needed = max(MANY_VIEWS, round(lasted / SLOWEST))
+        if count < needed:
+            return "strip" if _is_strip(box) and len(self.samples) > 1 else None
+        # A bonnet mirrors the scenery, and a clock changes its digits, so their pictures need not stay.
+        if _is_strip(box) or box[1] >= DASHBOARD_TOP:
+            return "edge"
+        if not keeps_its_place(found.mask, self._textures) or surroundings_stay(box, self._textures):
+            return None
+        return "edge" if is_marginal else "middle"
 
     def _always_flagged(self) -> list[Fixture]:
         """Found pixel by pixel, so that a dog which touches the bonnet does not go with it."""
@@ -83,7 +88,7 @@ class Sorter:
         )
         fixtures = []
         for core in find_objects(np.asarray(share), PRESENT - 1e-3):
-            if (fixing := self._fixing(relative_box(core.box, core.image_size))) is None:
+            if (fixing := self._fixing(core)) is None:
                 continue
             seen = []
             for sample in self.samples:
@@ -102,7 +107,7 @@ class Sorter:
             return False
         mask = candidate.found.mask
         there = [view.look.appearance(mask) @ sighting.appearance >= SAME for view in others]
-        return bool(np.mean(there) >= PRESENT) and self._fixing(sighting.box) == "edge"
+        return bool(np.mean(there) >= PRESENT) and self._fixing(candidate.found) == "edge"
 
     def sort(self) -> tuple[list[Fixture], list[Candidate]]:
         fixtures, free = self._always_flagged(), []

@@ -1,7 +1,7 @@
 """Whether the scenery passes. Only then does a thing that stays in place give itself away as the camera's own."""
 
 from collections.abc import Sequence
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from PIL import Image
@@ -15,7 +15,8 @@ TILES, TILE_SIDE = (9, 16), 10
 SHAKE = 2
 # In grey levels. A plainer tile looks the same wherever the camera is.
 LEAST_TEXTURE = 2.0
-SAME_ABOVE = 0.7
+# Correlations: of a tile with itself, and of a fixture, through which the scenery may show.
+SAME_ABOVE, IN_PLACE = 0.7, 0.6
 # The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
 CHANGED_OVERALL, CHANGED_IN_HALF = 0.4, 0.25
 # In seconds.
@@ -61,11 +62,21 @@ def distinct_views(times: Sequence[float], textures: Sequence[np.ndarray]) -> li
     return views
 
 
+def keeps_its_place(mask: np.ndarray, textures: Sequence[np.ndarray]) -> bool:
+    """Whether the picture under a mask is the same early and late. What a creeping car passes has moved on."""
+    weights = np.asarray(Image.fromarray(mask.astype(np.float32)).resize(textures[0].shape[::-1], Image.Resampling.BOX))
+    under, half = ndimage.binary_dilation(weights > 0), len(textures) // 2
+    early, late = (np.mean([each[under] for each in some], axis=0) for some in (textures[:half], textures[-half:]))
+    return float(early @ late) >= IN_PLACE * float(np.linalg.norm(early) * np.linalg.norm(late))
+
+
 def surroundings_stay(box: Box, textures: Sequence[np.ndarray]) -> bool:
     """Whether what lies around the box stays as well, as the ground does around something that stands on it."""
     inside = np.zeros(TILES, bool)
     x0, y0, x1, y1 = pixel_box(box, textures[0].shape)
     inside[y0 // TILE_SIDE : (y1 - 1) // TILE_SIDE + 1, x0 // TILE_SIDE : (x1 - 1) // TILE_SIDE + 1] = True
     ring = ndimage.binary_dilation(inside, np.ones((3, 3))) & ~inside
-    shares = [_share(changes(a, b)[ring], 1) for a, b in pairwise(textures)]
-    return float(np.median(shares)) < CHANGED_IN_HALF
+    pairs = zip(textures, textures[len(textures) // 2 :], strict=False)
+    # Plain sky or road says nothing either way, and so counts as neither.
+    rings = [changes(a, b)[ring] for a, b in pairs]
+    return bool(np.median([each.count() >= ring.sum() / 3 and _share(each, 1) < CHANGED_IN_HALF for each in rings]))
