@@ -108,8 +108,9 @@ class _CloseUp:
     def is_also_in(self, image: np.ndarray, proof: Proof) -> bool:
         """Whether a neighbouring frame shows something strange that looks the same."""
         close = self.looker.look(image[self.window], self.scale)
-        # That frame was not screened, so the candidate's own coarse score stands in.
+        # That frame was not screened, so the candidate's own coarse score stands in where there is a candidate.
         scores = close.scores + (1 - self.share) * (self.candidate.found.score - close.scores)
+        scores[close.scores <= self.candidate.sample.level] = -np.inf
         background = self.candidate.sample.look.background
         looks = (close.appearance(found.mask, background) for found in self._objects(scores))
         return any(look @ proof.sighting.appearance >= SIMILAR for look in looks)

@@ -18,7 +18,7 @@ PRESENT = 0.7
 # It takes two views to believe in one that touches the frame's edge, and this many for any other.
 MANY_VIEWS = 5
 # And in the middle of the frame, the scenery must change at least every so many seconds or samples.
-SLOWEST = 3
+SLOWEST = 2
 # Outside this box lie bonnets, mounts and burnt-in text.
 MIDDLE = (0.1, 0.15, 0.9, 0.75)
 # Where the model flags nothing, it takes this likeness to say that the same thing is there.

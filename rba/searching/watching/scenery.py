@@ -18,9 +18,10 @@ LEAST_TEXTURE = 2.0
 # Correlations: of a tile with itself, and of a fixture, through which the scenery may show.
 SAME_ABOVE, IN_PLACE = 0.7, 0.6
 # The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
-CHANGED_OVERALL, CHANGED_IN_HALF = 0.4, 0.25
+CHANGED_OVERALL, CHANGED_IN_HALF = 0.3, 0.2
 # In seconds.
 LEAST_APART = 0.7
+REMEMBERED = 4
 
 
 def texture(image: np.ndarray) -> np.ndarray:
@@ -47,17 +48,22 @@ def _share(changed: np.ma.MaskedArray, otherwise: float) -> float:
     return float(changed.mean()) if changed.count() else otherwise
 
 
-def has_passed(a: np.ndarray, b: np.ndarray) -> bool:
-    changed, middle = changes(a, b), TILES[1] // 2
+def has_passed(earlier: Sequence[np.ndarray], now: np.ndarray) -> bool:
+    """Before a camera that stands still, the same ground shows again between the cars, so a tile must be new to all."""
+    *others, changed = (changes(now, each) for each in earlier)
+    for other in others:
+        changed &= other.filled(False)
+    middle = TILES[1] // 2
     halves = _share(changed[:, :middle], 1), _share(changed[:, middle:], 1)
     return _share(changed, 0) >= CHANGED_OVERALL and min(halves) >= CHANGED_IN_HALF
 
 
 def distinct_views(times: Sequence[float], textures: Sequence[np.ndarray]) -> list[int]:
-    """The first frame, and each that shows other scenery than the last one chosen. A wait counts once."""
+    """The first frame, and each that shows other scenery than those chosen before. A wait counts once."""
     views = [0]
     for index in range(1, len(times)):
-        if times[index] - times[views[-1]] >= LEAST_APART and has_passed(textures[views[-1]], textures[index]):
+        earlier = [textures[view] for view in views[-REMEMBERED:]]
+        if times[index] - times[views[-1]] >= LEAST_APART and has_passed(earlier, textures[index]):
             views.append(index)
     return views
 
