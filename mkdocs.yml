@@ -27,7 +27,8 @@ nav:
   - Quick start: index.md
   - How RbA works: method.md
   - Guides:
-      - Search photos and footage: search.md
+      - Search footage: search.md
+      - Score every frame: score.md
       - Use your own model or scorer: scorers.md
       - Labels: labels.md
       - Fine-tune: finetune.md
