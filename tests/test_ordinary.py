@@ -27,6 +27,8 @@ from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.threshold import fitting_threshold
 
 BONNET, BONNET_COLOUR = np.s_[48:, 20:76], (230, 40, 230)
+# Between the tiny model's scores for the road, below -1.1, and for a green obstacle, about -0.5.
+THRESHOLD = -0.7
 
 
 def with_bonnet(seed):
@@ -126,7 +128,7 @@ def test_the_common_vote_backs_the_road_and_picks_no_class(trained):
 
 
 def test_a_camera_is_learned_without_labels(trained, drives, coco, anomalies, rba, tmp_path):
-    before = AnomalySegmenter.from_pretrained(trained, threshold=-0.4)
+    before = AnomalySegmenter.from_pretrained(trained, threshold=THRESHOLD)
     before.save_pretrained(tmp_path / "start")
     assert before(with_bonnet(30)).objects()
     arguments = "--model", tmp_path / "start", "--ordinary", drives, "--outliers", coco, "--out", tmp_path / "mine"
@@ -134,7 +136,7 @@ def test_a_camera_is_learned_without_labels(trained, drives, coco, anomalies, rb
     after = AnomalySegmenter.from_pretrained(tmp_path / "mine")
     settings = after.bundle.training[-1]
     assert (settings["scope"], settings["common_vote_weight"], settings["steps"]) == ("decoders", 2, 40)
-    assert after.threshold <= -0.4 and not after(with_bonnet(30)).objects()
+    assert after.threshold <= THRESHOLD and not after(with_bonnet(30)).objects()
     assert (after(photo(31)).labels == before(photo(31)).labels).mean() > 0.97
     image, labels = load_benchmark(anomalies)[2]
     assert [hit for _, hit in found_anomalies(after(image).objects(), labels)] == [True]
@@ -179,7 +181,7 @@ def test_the_threshold_follows_the_outliers_down_and_never_up():
 
 
 def test_evaluate_pools_ordinary_frames(trained, anomalies, drives, rba, tmp_path):
-    segmenter, pixels = AnomalySegmenter.from_pretrained(trained, threshold=-0.4), PixelMetrics()
+    segmenter, pixels = AnomalySegmenter.from_pretrained(trained, threshold=THRESHOLD), PixelMetrics()
     segmenter.save_pretrained(tmp_path / "model")
     results = segmenter(sorted(drives.iterdir()))
     for image, labels in load_benchmark(anomalies):

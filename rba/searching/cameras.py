@@ -115,7 +115,7 @@ def set_aside(
     for own in cameras.values():
         fixtures = [one for one in _fixtures([found for found in own if found[1].fixing]) if _is_proven(one, moving)]
         taken = {piece for one in fixtures for _, piece in one.members}
-        rest = []
+        rest: list[Found] = []
         for plan, piece in own:
             if piece not in taken and piece.score > threshold:
                 homes = (one for one in fixtures if all(one.holds(each.box) for each in piece.sightings))

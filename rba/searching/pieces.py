@@ -28,7 +28,7 @@ def _to_json(sighting: Sighting) -> JsonObject:
 
 
 def _from_json(stored: JsonObject) -> Sighting:
-    return Sighting(**stored | {"box": tuple(stored["box"]), "appearance": _unpacked(stored["appearance"])})
+    return replace(Sighting(**stored), box=tuple(stored["box"]), appearance=_unpacked(stored["appearance"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ class Piece:
 
     @classmethod
     def from_json(cls, stored: JsonObject) -> "Piece":
-        piece = cls(**stored | {"size": tuple(stored["size"])})
-        return replace(piece, sightings=list(map(_from_json, stored["sightings"])), best=_from_json(stored["best"]))
+        sightings, best = list(map(_from_json, stored["sightings"])), _from_json(stored["best"])
+        return replace(cls(**stored), sightings=sightings, best=best, size=tuple(stored["size"]))
 
 
 @dataclass(frozen=True)
