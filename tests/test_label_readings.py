@@ -89,6 +89,7 @@ def test_a_list_wins_over_the_layouts_own_classes(tmp_path):
         ((1, 2, 1, 255), "sky\nroad", "count from 1", "unlabelled\nsky\nroad"),
         ((0, 255, 0, 0), "sky\nroad", "only 0 and 255", "0 sky\n255 road"),
         ((0, 1, 0, 255), "Himmel\nWeg", "match none of the model's", "sky\nroad"),
+        ((0, 1, 0, 255), "My map\nsky:0,0,9\nroad:0,9,0", "no colour in 'My map'", "sky:0,0,9\nroad:0,9,0"),
         ((0, 1, 0, 255), "0 sky\n1 road\n1 car", "gives 1 to 'road' and 'car'", "0 sky\n1 road"),
     ],
 )
@@ -97,6 +98,11 @@ def test_a_list_that_does_not_fit_is_refused(values, text, message, cured, tmp_p
         read(folder(tmp_path, values, text))
     write(tmp_path / "classes.txt", cured)
     np.testing.assert_array_equal(read(tmp_path)[4:], coded(0, (0, 1, 0, 0))[4:])
+
+
+def test_the_classes_follow_their_values_and_not_their_keys(tmp_path):
+    folder(tmp_path, MODEL_IDS, '{"2": "car", "0": "sky", "1": "road"}', "id2label.json")
+    assert list(open_known(tmp_path, None).class_names) == ["sky", "road", "car"]
 
 
 def test_lists_that_disagree_need_a_flag(tmp_path):

@@ -108,6 +108,7 @@ def _read_structured(path: Path) -> Legend:
         raise RbaError(f'{path} names no classes. Write them as ["sky", "road"] or as {{"0": "sky", "1": "road"}}.')
     has_values = all(value is not None for value, _ in pairs)
     entries = [entry._replace(value=(value or 0) if has_values else n) for n, (value, entry) in enumerate(pairs)]
+    entries.sort(key=lambda entry: entry.value)  # A new model numbers its classes in this order.
     return Legend(tuple(entries), str(path), "given" if has_values else "colours" if entries[0].colour else "lines")
 
 

@@ -31,6 +31,7 @@ def read_text_list(path: Path) -> Legend:
     if not any(kept):
         raise RbaError(f"{path} is empty. Name one class on each line, or remove the file.")
     rows = [_split_colour(line) for line in kept]
+    _refuse_missing_colours(kept, rows, path)
     if valued := _with_values([row for row in rows if row[0]]):
         return _legend(valued, path, has_values=True)
     if len(rows) == 1 and rows[0][1] is None:
@@ -38,6 +39,14 @@ def read_text_list(path: Path) -> Legend:
     if any(colour for _, colour in rows) or path.name.lower() == "labelmap.txt":
         rows = [row for row in rows if row[0]]
     return _legend([Entry(0, *row) for row in rows], path, has_values=False)
+
+
+def _refuse_missing_colours(lines: Sequence[str], rows: Sequence[tuple[str, Colour | None]], path: Path) -> None:
+    """A title or a mistyped colour would pass for a class, and shift the values below it."""
+    coloured = [line for line, (_, colour) in zip(lines, rows, strict=True) if colour]
+    bare = [line for line, row in zip(lines, rows, strict=True) if line and row == (line, None)]
+    if coloured and bare:
+        raise RbaError(f"{path} has no colour in {bare[0]!r}, as it has in {coloured[0]!r}. Repair or remove the line.")
 
 
 def _legend(entries: Sequence[Entry], path: Path, has_values: bool) -> Legend:
