@@ -9,7 +9,7 @@ from huggingface_hub import EvalResult, ModelCardData
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
-from rba.models.storage.publishing import without_local_places
+from rba.models.storage.publishing import public_origin, without_local_places
 
 MARK = "<!-- Written by rba. Remove this line, and saving to this folder keeps your edits. -->"
 
@@ -32,7 +32,7 @@ def _as_id(title: str) -> str:
 def model_card(bundle: Bundle, name: str, heads_only: bool, hub: HubOptions) -> str:
     """`name` is what loads the model. Nothing else in the card names a folder."""
     bundle = without_local_places(bundle)
-    base = bundle.base or bundle.origin
+    base = public_origin(bundle.base or bundle.origin)
     results = [
         EvalResult(
             task_type="image-segmentation",
