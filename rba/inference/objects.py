@@ -1,6 +1,7 @@
 """From a map to objects."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -51,9 +52,10 @@ class UnknownObject:
         return mask
 
 
-def _area_for_limits(anomaly: np.ndarray, second_look: bool) -> float:
-    scale = close_scale((len(anomaly), anomaly.shape[1]))
-    return min(anomaly.size, FINEST_AREA / scale**2) if second_look else anomaly.size
+def area_for_limits(size: Sequence[int], second_look: bool) -> float:
+    """The area that the limits are shares of, in a frame of (H, W)."""
+    height, width = size
+    return min(height * width, FINEST_AREA / close_scale((height, width)) ** 2 if second_look else math.inf)
 
 
 def without_slivers(anomaly: np.ndarray, area: float | None = None) -> np.ndarray:
@@ -65,7 +67,7 @@ def without_slivers(anomaly: np.ndarray, area: float | None = None) -> np.ndarra
 def find_objects(
     anomaly: np.ndarray, threshold: float, min_area: int | None = None, *, second_look: bool = False
 ) -> list[UnknownObject]:
-    area = _area_for_limits(anomaly, second_look)
+    area = area_for_limits(anomaly.shape, second_look)
     least = MIN_AREA_SHARE * area if min_area is None else min_area
     numbers, _ = ndimage.label(without_slivers((anomaly > threshold).view(np.uint8), area), EIGHT_NEIGHBOURS)
     objects = []
@@ -81,5 +83,5 @@ def find_objects(
 def strangeness(anomaly: np.ndarray, second_look: bool = False) -> float:
     """The highest threshold at which more than a sliver is left. It ranks frames, with or without objects."""
     step = max(1, int(math.sqrt(anomaly.size / 1e6)))
-    area = _area_for_limits(anomaly, True) / step**2 if second_look else None
+    area = area_for_limits(anomaly.shape, True) / step**2 if second_look else None
     return float(without_slivers(anomaly[::step, ::step], area).max())

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from rba.data.video import Frame, VideoReader
-from rba.inference.objects import MIN_AREA_SHARE, UnknownObject, find_objects
+from rba.inference.objects import MIN_AREA_SHARE, UnknownObject, area_for_limits, find_objects
 from rba.inference.regions import GROUND_SHARE
 from rba.inference.second_look import LEAST_GAIN, SHARE_ELSEWHERE, SHARE_NEAR_GROUND, close_scale
 from rba.searching.sightings import SIMILAR, Sighting, pixel_box, relative_box, window_around
@@ -84,7 +84,8 @@ class _CloseUp:
         self.share = SHARE_NEAR_GROUND if is_grounded else SHARE_ELSEWHERE
 
     def _objects(self, scores: np.ndarray) -> list[UnknownObject]:
-        return find_objects(scores, self.looker.threshold, round(MIN_AREA_SHARE * math.prod(self.size)))
+        least = MIN_AREA_SHARE * area_for_limits(self.size, self.looker.segmenter.second_look)
+        return find_objects(scores, self.looker.threshold, round(least))
 
     def prove(self, image: np.ndarray, closely: bool) -> Proof | None:
         candidate, coarse = self.candidate, self.candidate.sample.look

@@ -26,7 +26,7 @@ CUT_OFF = 0.5
 def search_photo(looker: Looker, plan: Plan, album: Album) -> Part:
     image = load_image(plan.source.location)
     look, pieces = looker.look(image, None), []
-    for found in find_objects(look.scores, looker.threshold):
+    for found in find_objects(look.scores, looker.threshold, second_look=looker.segmenter.second_look):
         seen, pictures = looker.sighting(found, look, 0), album.stills(crop_of(image, found.box), image, 0)
         pieces.append(Piece([seen], 1, seen.score, seen.on_road, seen, found.image_size, encoded_mask(found), pictures))
     return Part(pieces)
