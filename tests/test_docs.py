@@ -1,5 +1,6 @@
 """The docs' examples and the notebooks run, in a folder of generated stand-ins."""
 
+import json
 import re
 import shlex
 import shutil
@@ -26,11 +27,9 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
     shutil.copytree(coco, tmp_path / "coco")
     annotations = tmp_path / "coco/annotations/instances_train2017.json"
     # The default settings want COCO photos of 480 pixels and more.
-    annotations.write_text(
-        re.sub(r'"(height|width)": 48', r'"\1": 480', annotations.read_text()).replace(
-            '"category_id": 2', '"category_id": 3'
-        )
-    )
+    content = json.loads(re.sub(r'"(height|width)": 48', r'"\1": 480', annotations.read_text()))
+    polygons = [each for each in content["annotations"] if isinstance(each["segmentation"], list)]
+    annotations.write_text(json.dumps(content | {"annotations": polygons}))
     for number in range(3):
         save(tmp_path / f"coco/train2017/{number}.jpg", photo(size=(480, 480)))
     save(tmp_path / "street.jpg", photo())

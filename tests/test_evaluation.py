@@ -58,6 +58,7 @@ def test_fitted_statistics_are_saved_with_the_model(model_folder, classes, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_figures_of_one(rba, anomalies, model_folder):
     command = "evaluate", anomalies, "--model", model_folder, "--track", "obstacle", "--json"
     one, two = json.loads(rba(*command)[1])["rba"], json.loads(launch_two("-m", "rba", *command).stdout)["rba"]

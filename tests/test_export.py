@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from rba import AnomalySegmenter
 from rba.data.images import resize
 from rba.inference.export import PillowResize
+from rba.reports.demo_scene import draw_scene
 
 
 @given(st.integers(1, 300), st.integers(1, 300))
@@ -18,6 +19,7 @@ def test_the_graph_resizes_exactly_as_the_segmenter_does(width, new_width):
     np.testing.assert_array_equal(resized, resize(image, (20, new_width)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "size", "cap"), [("rba-small", (75, 100), 10**6), ("mask2former", (90, 150), 6000)])
 def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
     model = family
@@ -32,6 +34,24 @@ def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
         anomaly, labels = session.run(["anomaly", "labels"], {"image": image})
         np.testing.assert_allclose(anomaly, segmenter(image).anomaly, atol=1e-3)
         assert (labels == segmenter(image).labels).mean() > 0.999
+
+
+@pytest.mark.slow
+def test_the_graph_takes_its_second_look_where_each_frame_needs_it(rba, tmp_path):
+    size, options = (192, 800), {"max_pixels": 20_000, "second_look": True}
+    flags = "--model", "rba-small", "--height", size[0], "--width", size[1], "--max-pixels", 20_000, "--second-look"
+    assert rba("export", *flags, "--out", tmp_path / "a.onnx")[0] == 0
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
+    twice, once = (
+        AnomalySegmenter.from_pretrained("rba-small", **options | {"second_look": on}) for on in (True, False)
+    )
+    bands = []
+    for rows in (slice(0, 360), slice(190, None)):
+        image = resize(draw_scene()[rows], size)
+        anomaly = twice(image).anomaly
+        np.testing.assert_allclose(session.run(["anomaly"], {"image": image})[0], anomaly, atol=1e-3)
+        bands.append(np.flatnonzero((anomaly != once(image).anomaly).any(1))[0])
+    assert bands[0] > bands[1]
 
 
 def test_sliding_windows_are_refused(rba, tmp_path):

@@ -127,4 +127,5 @@ def test_crops_without_a_class_and_nan_get_through_the_matcher(dense, fixed, lab
     loss = SegmentationLoss(3, dense=dense, fixed=fixed, points=32)
     assert sum(loss(output.class_queries_logits, output.masks_queries_logits, targets, [0, 1]).values()).isfinite()
     broken = output.class_queries_logits * torch.nan, output.masks_queries_logits * torch.inf
-    assert sum(loss(*broken, targets, [0, 1]).values()).isnan()
+    is_asked_nothing = label == 253 and not fixed  # No query has a class to learn from an ordinary frame.
+    assert sum(loss(*broken, targets, [0, 1]).values()).isnan() != is_asked_nothing

@@ -24,6 +24,7 @@ def test_help_imports_nothing_heavy():
     assert python("-c", script).stdout.count("Usage:") == 1 + len(COMMANDS)
 
 
+@pytest.mark.slow
 def test_a_name_that_the_output_cannot_spell_is_escaped(model_folder, tmp_path):
     save(tmp_path / "牛.png", photo())
     arguments = "score", tmp_path / "牛.png", "--model", model_folder, "--out", tmp_path / "牛"

@@ -116,6 +116,7 @@ def test_video_is_upright_stepped_and_timed(score, tmp_path):
     assert [(time, image.shape) for _, time, image in overlay] == [(time, (96, 64, 3)) for time in (0, 0.2, 0.4)]
 
 
+@pytest.mark.slow
 def test_two_processes_split_photos_and_frames(score, anomalies, model_folder, tmp_path):
     inputs = shutil.copytree(anomalies / "images", tmp_path / "in")
     write_clip(inputs / "clip.mkv", frames=3)

@@ -23,6 +23,14 @@ def test_a_model_with_its_threshold_and_statistics(stored):
     np.testing.assert_allclose(result.anomaly, stored["model"], rtol=1e-3)
 
 
+def test_a_model_with_a_second_look(stored):
+    later = Path(__file__).parent / "stored/v2"
+    shutil.copy(later / "rba_config.json", "model")
+    segmenter = AnomalySegmenter.from_pretrained("model")
+    assert segmenter.plan_second_look(stored["model"].shape) is not None and segmenter.threshold == 5.0
+    np.testing.assert_allclose(segmenter("data/images/0.png").anomaly, np.load(later / "expected.npy"), rtol=1e-3)
+
+
 def test_heads(stored):
     segmenter = AnomalySegmenter.from_pretrained("heads", base_model="model")
     np.testing.assert_allclose(segmenter("data/images/0.png").anomaly, stored["heads"], atol=1e-4)

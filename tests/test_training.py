@@ -118,6 +118,7 @@ def test_architectures_and_backbones(architecture, backbone, layers, classes, tm
     assert torch.equal(next(model.get_submodule(parts_of(model).backbone[0]).parameters()), next(source.parameters()))
 
 
+@pytest.mark.slow
 def test_a_step_is_the_same_however_it_is_split(settings, mask2former_folder, tmp_path):
     # With one sample to a process, some steps have an outlier in one process only.
     settings |= {"model": mask2former_folder, "steps": 5, "learning_rate": 1e-4}
