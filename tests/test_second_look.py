@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rba import AnomalySegmenter, register_with_transformers
 from rba.inference.objects import find_objects
-from rba.inference.second_look import SHARE_ELSEWHERE, SHARE_NEAR_GROUND, SecondLook
+from rba.inference.second_look import SecondLook
 from rba.models.networks.preprocessing import Preprocessing
 
 SIZE = (192, 288)
@@ -30,28 +30,28 @@ def looking_folder(tmp_path_factory):
 @given(st.integers(1, 700), st.integers(1, 3000), st.floats(0, 1.1), st.sampled_from([None, (48, 48)]), st.booleans())
 def test_looks_that_agree_change_nothing(height, width, horizon, window, flip):
     size = height, width
-    look = SecondLook(size, Preprocessing(window=window), [1], flip)
-    ground = look.ground(road_from(horizon * height, size))
-    band, scores = look.band(ground), torch.rand(size, generator=torch.Generator().manual_seed(0))
+    look = SecondLook(size, Preprocessing(window=window), [1], [1], flip)
+    labels = road_from(horizon * height, size)
+    band, scores = look.band(labels), torch.rand(size, generator=torch.Generator().manual_seed(0))
     closer = [scores[band][:, tile.columns].flip([1] * tile.flipped) for tile in look.tiles]
-    torch.testing.assert_close(look.merge(scores, closer, ground, band), scores[band])
+    torch.testing.assert_close(look.merge(scores, closer, labels, band), scores[band])
 
 
 @pytest.mark.parametrize("horizon", [100, 430, 640])
 def test_the_tiles_show_the_roads_far_end_at_full_resolution(horizon):
-    look = SecondLook((1024, 2048), Preprocessing(), [1])
-    band = look.band(look.ground(road_from(horizon, (1024, 2048))))
+    look = SecondLook((1024, 2048), Preprocessing(), [1], [1])
+    band = look.band(road_from(horizon, (1024, 2048)))
     assert horizon - 100 <= band[0] <= horizon - 30 and band[-1] >= horizon + 240
     assert [tile.content for tile in look.tiles] == [tile.size for tile in look.tiles] == [(341, 720)] * 3
 
 
-def test_the_second_look_counts_most_near_the_ground():
+@pytest.mark.parametrize(("closer", "on_pavement"), [(1.0, 0.25), (-1.0, -0.75)])
+def test_the_tiles_decide_on_the_road_and_the_plainer_look_counts_most_elsewhere(closer, on_pavement):
     size = 640, 640
-    labels = road_from(320, size) * (torch.arange(640) < 320)
-    look = SecondLook(size, Preprocessing(), [1])
-    ground = look.ground(labels)
-    merged = look.merge(torch.zeros(size), [torch.ones(look.tiles[0].size)], ground, look.band(ground))
-    assert merged[100, [100, 600]].tolist() == pytest.approx([SHARE_NEAR_GROUND, SHARE_ELSEWHERE])
+    labels = road_from(320, size) * (1 + (torch.arange(640) >= 320))
+    look = SecondLook(size, Preprocessing(), [1, 2], [1])
+    merged = look.merge(torch.zeros(size), [torch.full(look.tiles[0].size, closer)], labels, look.band(labels))
+    assert merged[100, [100, 600]].tolist() == pytest.approx([closer, on_pavement])
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -71,12 +71,11 @@ class ImageToMaps(nn.Module):
         scores, labels = self.scorer.score(votes)[0], votes.logits[0].argmax(0).int()
         if self.look is None:
             return scores, labels
-        ground = self.look.ground(labels)
-        band = self.look.band(ground)
+        band = self.look.band(labels)
         rows = image.int().index_select(0, band)
         tiles = torch.stack([self.resize_tile(rows[:, tile.columns]) for tile in self.look.tiles])
         closer = self.scorer.score(self._votes(tiles, self.look.tiles[0]))
-        return scores.index_put((band,), self.look.merge(scores, closer.unbind(), ground, band)), labels
+        return scores.index_put((band,), self.look.merge(scores, closer.unbind(), labels, band)), labels
 
 
 def export_module(module: nn.Module, example: Tensor, path: Path, inputs: list[str], outputs: list[str]) -> None:

@@ -7,10 +7,12 @@ tensor's values, so that the ONNX graph can share the code.
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from rba.inference.views import View, windows
 from rba.models.networks.preprocessing import Preprocessing
@@ -25,8 +27,12 @@ BAND_HEIGHT, BAND_ABOVE, BAND_STEP = 1 / 3, 1 / 16, 1 / 16
 TILE_WIDTH, TILE_OVERLAP = 740, 56
 # The ground is found on a grid of this many rows. The road ends at the first with this share of ground.
 GRID_ROWS, LEAST_GROUND = 64, 0.02
-# The second look's share of the score. Away from the ground, it mostly sees parts of larger things.
-SHARE_NEAR_GROUND, SHARE_ELSEWHERE = 0.7, 0.3
+# A place lies beside the road, or on it, where road has this share of the cells within this reach.
+BESIDE_ROAD, ON_ROAD, ROAD_REACH = 0.3, 0.6, 2
+# Off the road, what the higher of the two scores counts.
+STRANGER_SHARE = 0.25
+
+Map = TypeVar("Map", Tensor, np.ndarray)
 
 
 def close_scale(size: tuple[int, int]) -> float:
@@ -35,6 +41,13 @@ def close_scale(size: tuple[int, int]) -> float:
 
 def gains_from_second_look(size: tuple[int, int], preprocessing: Preprocessing) -> bool:
     return close_scale(size) >= LEAST_GAIN * preprocessing.scale_for(size)
+
+
+def weigh_looks(first: Map, closer: Map, road_around: Map) -> Map:
+    """On the road the closer look decides. Elsewhere it mostly sees parts of larger things, so the two must agree."""
+    on_road = ((road_around - BESIDE_ROAD) / (ON_ROAD - BESIDE_ROAD)).clip(0, 1)
+    elsewhere = (first + closer) / 2 + (STRANGER_SHARE - 0.5) * abs(closer - first)
+    return elsewhere + on_road * (closer - elsewhere)
 
 
 def _fade(length: int, width: float, at_start: bool = True, at_end: bool = True) -> Tensor:
@@ -51,9 +64,14 @@ class SecondLook:
     """
 
     def __init__(
-        self, size: tuple[int, int], preprocessing: Preprocessing, ground_ids: Sequence[int], flip: bool = False
+        self,
+        size: tuple[int, int],
+        preprocessing: Preprocessing,
+        ground_ids: Sequence[int],
+        road_ids: Sequence[int],
+        flip: bool = False,
     ) -> None:
-        self.size, self.ground_ids = size, ground_ids
+        self.size, self.ground_ids, self.road_ids = size, ground_ids, road_ids
         scale = close_scale(size)
         most_height, most_width = (side / scale for side in preprocessing.window or (math.inf, TILE_WIDTH))
         self.height = max(1, round(min(size[0] * BAND_HEIGHT, most_height)))
@@ -64,30 +82,30 @@ class SecondLook:
         flips = (False, True)[: 1 + flip]
         self.tiles = [View(slice(0, self.height), span, *sizes, flipped) for span in spans for flipped in flips]
 
-    def ground(self, labels: Tensor) -> Tensor:
-        """The share of ground in each cell of a coarse grid. Without a class for it, the lower half stands in."""
+    def _shares(self, labels: Tensor, ids: Sequence[int]) -> Tensor:
+        """Of these classes in each cell of a coarse grid. Without any, the lower half stands in."""
         grid = GRID_ROWS, min(4 * GRID_ROWS, max(1, round(GRID_ROWS * self.size[1] / self.size[0])))
         rows, columns = (
             (2 * torch.arange(4 * n) + 1) * side // (8 * n) for n, side in zip(grid, self.size, strict=True)
         )
         probed = labels.index_select(0, rows).index_select(1, columns)
-        if self.ground_ids:
-            is_ground = (probed[..., None] == torch.tensor(self.ground_ids)).any(-1)
+        if ids:
+            is_ground = (probed[..., None] == torch.tensor(ids)).any(-1)
         else:
             is_ground = (rows >= self.size[0] // 2)[:, None].expand_as(probed)
         return avg_pool2d(is_ground[None, None].float(), 4)[0, 0]
 
-    def band(self, ground: Tensor) -> Tensor:
+    def band(self, labels: Tensor) -> Tensor:
         """The numbers of the rows to look at, from just above the road's far end.
 
         The band moves in steps, so that it stays in place over the frames of a video.
         """
-        is_road = ground.mean(1) > LEAST_GROUND
+        is_road = self._shares(labels, self.ground_ids).mean(1) > LEAST_GROUND
         end = torch.where(is_road.any(), is_road.float().argmax(), GRID_ROWS // 2)
         start = ((end / GRID_ROWS - BAND_ABOVE) / BAND_STEP).round() * BAND_STEP * self.size[0]
         return start.round().clamp(0, self.size[0] - self.height).long() + torch.arange(self.height)
 
-    def merge(self, first: Tensor, closer: Sequence[Tensor], ground: Tensor, band: Tensor) -> Tensor:
+    def merge(self, first: Tensor, closer: Sequence[Tensor], labels: Tensor, band: Tensor) -> Tensor:
         """The band's scores: a weighted mean of the H×W map `first` and the tiles' maps."""
         width = self.size[1]
         total, coverage = torch.zeros(self.height, width), torch.zeros(width)
@@ -95,9 +113,9 @@ class SecondLook:
             weights = _fade(tile.size[1], self.overlap, tile.columns.start > 0, tile.columns.stop < width)
             coverage[tile.columns] += weights
             total[:, tile.columns] += (scores.flip(1) if tile.flipped else scores) * weights
-        near = avg_pool2d(max_pool2d(ground[None, None], 5, 1, 2), 3, 1, 1, count_include_pad=False)
-        near = interpolate(near, (self.size[0], near.shape[3]), mode="bilinear").index_select(2, band)
-        near = interpolate(near, (self.height, width), mode="bilinear")[0, 0]
-        share = near * (SHARE_NEAR_GROUND - SHARE_ELSEWHERE) + SHARE_ELSEWHERE
-        share = share * _fade(self.height, max(1.0, self.size[0] / GRID_ROWS))[:, None]
-        return torch.lerp(first.index_select(0, band), total / coverage, share)
+        road = self._shares(labels, self.road_ids)[None, None]
+        road = avg_pool2d(road, 2 * ROAD_REACH + 1, 1, ROAD_REACH, count_include_pad=False)
+        road = interpolate(road, (self.size[0], road.shape[3]), mode="bilinear").index_select(2, band)
+        road = interpolate(road, (self.height, width), mode="bilinear")[0, 0]
+        first, fade = first.index_select(0, band), _fade(self.height, max(1.0, self.size[0] / GRID_ROWS))
+        return torch.lerp(first, weigh_looks(first, total / coverage, road), fade[:, None])

@@ -18,7 +18,7 @@ from rba.errors import RbaError
 from rba.files import PathLike
 from rba.inference.devices import PRECISIONS, choose_device, choose_precision
 from rba.inference.maps import Maps, blend_views, read_features, read_votes
-from rba.inference.regions import ground_ids
+from rba.inference.regions import ground_ids, road_ids
 from rba.inference.result import Result
 from rba.inference.second_look import SecondLook, gains_from_second_look
 from rba.inference.views import View, plan_views
@@ -221,18 +221,18 @@ class AnomalySegmenter:
         else:
             maps = blend_views(size, ((view, votes_for(image, view)) for view in views), scorers)
         if scorers and scale is None and (look := self.plan_second_look(size)):
-            ground = look.ground(maps.labels)
-            band = look.band(ground)
+            band = look.band(maps.labels)
             closer = [read_votes(votes_for(image[band.numpy()], tile), scorers).scores for tile in look.tiles]
             for scores, tiles in zip(maps.scores, zip(*closer, strict=True), strict=True):
-                scores[band] = look.merge(scores, tiles, ground, band)
+                scores[band] = look.merge(scores, tiles, maps.labels, band)
         return maps
 
     def plan_second_look(self, size: tuple[int, int]) -> SecondLook | None:
         """None if it is off, or if the first look already shows an image of this size well."""
         if not (self.second_look and gains_from_second_look(size, self.bundle.preprocessing)):
             return None
-        return SecondLook(size, self.bundle.preprocessing, ground_ids(self.class_names), self.flip)
+        names = self.class_names
+        return SecondLook(size, self.bundle.preprocessing, ground_ids(names), road_ids(names), self.flip)
 
     @torch.no_grad()
     def forward(self, image: np.ndarray, view: View) -> MaskOutputs:

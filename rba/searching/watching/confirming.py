@@ -11,8 +11,7 @@ from scipy import ndimage
 
 from rba.data.video import Frame, VideoReader
 from rba.inference.objects import MIN_AREA_SHARE, UnknownObject, area_for_limits, find_objects
-from rba.inference.regions import GROUND_SHARE
-from rba.inference.second_look import LEAST_GAIN, SHARE_ELSEWHERE, SHARE_NEAR_GROUND, close_scale
+from rba.inference.second_look import LEAST_GAIN, close_scale, weigh_looks
 from rba.searching.sightings import SIMILAR, Sighting, pixel_box, relative_box, window_around
 from rba.searching.watching.looks import Looker
 from rba.searching.watching.pictures import crop_of
@@ -80,8 +79,7 @@ class _CloseUp:
         self.scale = min(finest, math.sqrt(math.prod(CLOSE_SIZE) / math.prod(self.shape)))
         self.shows_more = self.scale >= LEAST_GAIN * screened
         # The two looks weigh as they do in the model's second look, for which its threshold was set.
-        is_grounded = looker.is_grounded(candidate.found, coarse) >= GROUND_SHARE
-        self.share = SHARE_NEAR_GROUND if is_grounded else SHARE_ELSEWHERE
+        self.road_around = np.asarray(coarse.underfoot(candidate.found, looker.road), np.float32)
 
     def _objects(self, scores: np.ndarray) -> list[UnknownObject]:
         least = MIN_AREA_SHARE * area_for_limits(self.size, self.looker.segmenter.second_look)
@@ -92,7 +90,7 @@ class _CloseUp:
         scores = enlarged(coarse.scores, self.window, self.size)
         close = self.looker.look(image[self.window], self.scale) if closely and self.shows_more else None
         if close is not None:
-            scores = scores + self.share * (close.scores - scores)
+            scores = weigh_looks(scores, close.scores, self.road_around)
         growth = 1 if close is None else max(2, round(GROWTH * math.sqrt(candidate.found.area)))
         near = enlarged(ndimage.maximum_filter(candidate.found.mask, 2 * growth + 1), self.window, self.size) > 0.5
         if not (objects := self._objects(np.where(near, scores, self.looker.threshold))):
@@ -110,7 +108,7 @@ class _CloseUp:
         """Whether a neighbouring frame shows something strange that looks the same."""
         close = self.looker.look(image[self.window], self.scale)
         # That frame was not screened, so the candidate's own coarse score stands in where there is a candidate.
-        scores = close.scores + (1 - self.share) * (self.candidate.found.score - close.scores)
+        scores = weigh_looks(np.full_like(close.scores, self.candidate.found.score), close.scores, self.road_around)
         scores[close.scores <= self.candidate.sample.level] = -np.inf
         background = self.candidate.sample.look.background
         looks = (close.appearance(found.mask, background) for found in self._objects(scores))

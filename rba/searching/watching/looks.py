@@ -1,15 +1,15 @@
 """One pass of the model over a frame or a part of it, and the things that it shows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from PIL import Image
 
-from rba.data.class_names import find_class
 from rba.inference.objects import UnknownObject
-from rba.inference.regions import ground_ids, share_underfoot
+from rba.inference.regions import ground_ids, road_ids, share_underfoot
 from rba.inference.segmenter import AnomalySegmenter
 from rba.searching.sightings import Sighting, gap_to_edge, relative_box, unit
 
@@ -50,6 +50,10 @@ class Look:
         mean = weights[weights > 0] @ self.features[weights > 0].astype(np.float32) / max(float(weights.sum()), 1e-12)
         return unit(mean - (self.background if background is None else background))
 
+    def underfoot(self, found: UnknownObject, ids: Sequence[int]) -> float:
+        """The share of these classes around an object's foot. Without any, the lower half stands in."""
+        return share_underfoot(found, self.labels, ids) if ids else float(found.box[3] > len(self.labels) / 2)
+
 
 def _is_blade(found: UnknownObject) -> bool:
     box = relative_box(found.box, found.image_size)
@@ -65,9 +69,7 @@ class Looker:
 
     def __init__(self, segmenter: AnomalySegmenter, threshold: float, screen_pixels: int) -> None:
         self.segmenter, self.threshold, self.screen_pixels = segmenter, threshold, screen_pixels
-        self.ground = ground_ids(segmenter.class_names)
-        road = find_class("road", segmenter.class_names)
-        self.road = self.ground if road is None else [road]
+        self.ground, self.road = ground_ids(segmenter.class_names), road_ids(segmenter.class_names)
 
     def screen_size(self, size: tuple[int, int]) -> tuple[int, int]:
         """(H, W) at which frames of this size are screened."""
@@ -90,21 +92,16 @@ class Looker:
             features = _colour_features(image[::step, ::step])
         return Look(maps.scores[0].numpy(), maps.labels.numpy(), features)
 
-    def is_grounded(self, found: UnknownObject, look: Look) -> float:
-        """From 0 to 1. Without a class for the ground, the lower half stands in."""
-        if not self.ground:
-            return float(found.box[3] > len(look.labels) / 2)
-        return share_underfoot(found, look.labels, self.ground)
-
     def _on_road(self, found: UnknownObject, look: Look) -> float:
         """What lies at the kerb has road before it too. Only what is in the road has it on both sides."""
+        grounded = look.underfoot(found, self.ground)
         if not self.road:
-            return self.is_grounded(found, look)
+            return grounded
         x0, y0, x1, y1 = found.box
         rows, reach = slice((y0 + y1) // 2, y1), max(3, (x1 - x0) // 2)
         sides = look.labels[rows, max(0, x0 - reach) : x0], look.labels[rows, x1 : x1 + reach]
         beside = min((float(np.isin(side, self.road).mean()) for side in sides if side.size), default=1.0)
-        return GROUND_WEIGHT * self.is_grounded(found, look) + (1 - GROUND_WEIGHT) * beside
+        return GROUND_WEIGHT * grounded + (1 - GROUND_WEIGHT) * beside
 
     def sighting(self, found: UnknownObject, look: Look, time: float) -> Sighting:
         box, appearance = relative_box(found.box, found.image_size), look.appearance(found.mask)
