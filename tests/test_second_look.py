@@ -62,12 +62,12 @@ def test_any_model_can_look_again(family):
     np.testing.assert_array_equal(once.labels, twice.labels)
 
 
-@pytest.mark.parametrize(("size", "side"), [((720, 1280), 7), ((1024, 2048), 7), ((2176, 4096), 14)])
+@pytest.mark.parametrize(("size", "side"), [((720, 1280), 5), ((1024, 2048), 5), ((2176, 4096), 11)])
 def test_the_least_object_keeps_its_size_in_the_tiles_pixels(size, side):
     anomaly = np.zeros(size, np.float32)
-    anomaly[: side + 1, 100 : 101 + side] = anomaly[50 : 48 + side, 300 : 298 + side] = 1
+    anomaly[: side + 1, 100 : 101 + side] = anomaly[50 : 50 + side, 300 : 300 + side] = 1
     (found,) = find_objects(anomaly, 0.5, second_look=True)
-    assert found.box[0] == 100 and len(find_objects(anomaly, 0.5)) == (size[0] == 720)
+    assert found.box[0] == 100 and not find_objects(anomaly, 0.5)
 
 
 def test_an_image_that_was_not_scaled_down_is_seen_once(looking_folder):

@@ -1,7 +1,6 @@
 """From a map to objects."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,8 +12,8 @@ from rba.metrics.components import EIGHT_NEIGHBOURS
 # What is thinner than this share of the image's size is a sliver along a class boundary.
 SLIVER_SHARE = 1 / 200
 MIN_AREA_SHARE = 1 / 20_000
-# A second look sees as finely in a large frame as in one of this area, so the two limits above stop growing there.
-FINEST_AREA = 1280 * 720
+# A second look sees as finely in any frame, so the two limits grow no further than this, in its tiles' pixels.
+CLOSE_SLIVER, CLOSE_AREA = 2, 32
 SCORE_PERCENTILE = 75
 
 
@@ -52,36 +51,40 @@ class UnknownObject:
         return mask
 
 
-def area_for_limits(size: Sequence[int], second_look: bool) -> float:
-    """The area that the limits are shares of, in a frame of (H, W)."""
-    height, width = size
-    return min(height * width, FINEST_AREA / close_scale((height, width)) ** 2 if second_look else math.inf)
+def least_area(size: tuple[int, int], second_look: bool) -> float:
+    """Of an object in a frame of (H, W)."""
+    return min(MIN_AREA_SHARE * math.prod(size), CLOSE_AREA / close_scale(size) ** 2 if second_look else math.inf)
 
 
-def without_slivers(anomaly: np.ndarray, area: float | None = None) -> np.ndarray:
+def without_slivers(anomaly: np.ndarray, widest: float = math.inf) -> np.ndarray:
     """The map's grey opening: above any threshold, it is what a small square fits into."""
-    side = 2 * max(1, round(SLIVER_SHARE * math.sqrt(area or anomaly.size) / 2)) + 1
-    return ndimage.grey_opening(anomaly, size=side)
+    sliver = min(SLIVER_SHARE * math.sqrt(anomaly.size), widest)
+    return ndimage.grey_opening(anomaly, size=2 * max(1, round(sliver / 2)) + 1)
+
+
+def _widest_sliver(size: tuple[int, int], second_look: bool) -> float:
+    return CLOSE_SLIVER / close_scale(size) if second_look else math.inf
 
 
 def find_objects(
     anomaly: np.ndarray, threshold: float, min_area: int | None = None, *, second_look: bool = False
 ) -> list[UnknownObject]:
-    area = area_for_limits(anomaly.shape, second_look)
-    least = MIN_AREA_SHARE * area if min_area is None else min_area
-    numbers, _ = ndimage.label(without_slivers((anomaly > threshold).view(np.uint8), area), EIGHT_NEIGHBOURS)
+    size = anomaly.shape[0], anomaly.shape[1]
+    least = least_area(size, second_look) if min_area is None else min_area
+    above = without_slivers((anomaly > threshold).view(np.uint8), _widest_sliver(size, second_look))
+    numbers, _ = ndimage.label(above, EIGHT_NEIGHBOURS)
     objects = []
     for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
         mask = numbers[rows, columns] == number
         if mask.sum() >= least:
             score = float(np.percentile(anomaly[rows, columns][mask], SCORE_PERCENTILE, overwrite_input=True))
             box = columns.start, rows.start, columns.stop, rows.stop
-            objects.append(UnknownObject(box, score, mask, (anomaly.shape[0], anomaly.shape[1])))
+            objects.append(UnknownObject(box, score, mask, size))
     return sorted(objects, key=lambda found: -found.score)
 
 
 def strangeness(anomaly: np.ndarray, second_look: bool = False) -> float:
     """The highest threshold at which more than a sliver is left. It ranks frames, with or without objects."""
     step = max(1, int(math.sqrt(anomaly.size / 1e6)))
-    area = area_for_limits(anomaly.shape, True) / step**2 if second_look else None
-    return float(without_slivers(anomaly[::step, ::step], area).max())
+    widest = _widest_sliver((anomaly.shape[0], anomaly.shape[1]), second_look) / step
+    return float(without_slivers(anomaly[::step, ::step], widest).max())

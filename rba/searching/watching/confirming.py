@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from rba.data.video import Frame, VideoReader
-from rba.inference.objects import MIN_AREA_SHARE, UnknownObject, area_for_limits, find_objects
+from rba.inference.objects import UnknownObject, find_objects, least_area
 from rba.inference.second_look import LEAST_GAIN, close_scale, weigh_looks
 from rba.searching.sightings import SIMILAR, Sighting, pixel_box, relative_box, window_around
 from rba.searching.watching.looks import Looker
@@ -82,7 +82,7 @@ class _CloseUp:
         self.road_around = np.asarray(coarse.underfoot(candidate.found, looker.road), np.float32)
 
     def _objects(self, scores: np.ndarray) -> list[UnknownObject]:
-        least = MIN_AREA_SHARE * area_for_limits(self.size, self.looker.segmenter.second_look)
+        least = least_area(self.size, self.looker.segmenter.second_look)
         return find_objects(scores, self.looker.threshold, round(least))
 
     def prove(self, image: np.ndarray, closely: bool) -> Proof | None:
