@@ -62,12 +62,26 @@ def test_any_model_can_look_again(family):
     np.testing.assert_array_equal(once.labels, twice.labels)
 
 
-@pytest.mark.parametrize(("size", "side"), [((720, 1280), 5), ((1024, 2048), 5), ((2176, 4096), 11)])
+@pytest.mark.parametrize(("size", "side"), [((720, 1280), 6), ((1024, 2048), 6), ((2176, 4096), 12)])
 def test_the_least_object_keeps_its_size_in_the_tiles_pixels(size, side):
     anomaly = np.zeros(size, np.float32)
     anomaly[: side + 1, 100 : 101 + side] = anomaly[50 : 50 + side, 300 : 300 + side] = 1
     (found,) = find_objects(anomaly, 0.5, second_look=True)
-    assert found.box[0] == 100 and not find_objects(anomaly, 0.5)
+    assert found.box[0] == 100 and len(find_objects(anomaly, 0.5)) == (size[0] == 720)
+
+
+def test_a_leg_belongs_to_its_body_and_a_stone_beside_it_does_not():
+    anomaly = np.zeros((300, 400), np.float32)
+    body, hind_leg, front_leg, stone = (
+        np.s_[50:150, 50:250],
+        np.s_[150:220, 50:70],
+        np.s_[160:210, 200:210],
+        np.s_[100:110, 256:266],
+    )
+    anomaly[body] = anomaly[hind_leg] = anomaly[front_leg] = 1
+    anomaly[stone] = 0.9
+    cow, other = find_objects(anomaly, 0.5, second_look=True)
+    assert cow.mask[front_leg].all() and other.box == (256, 100, 266, 110) and len(find_objects(anomaly, 0.5)) == 3
 
 
 def test_an_image_that_was_not_scaled_down_is_seen_once(looking_folder):

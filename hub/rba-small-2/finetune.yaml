@@ -9,7 +9,7 @@ steps: 900
 batch_size: 8
 learning_rate: 8.0e-4
 max_gradient_norm: 1.0
-keep_start: 0.0
+keep_start: 0.1
 matching: fixed
 mask_loss: dense
 objective: likelihood

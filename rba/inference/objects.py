@@ -13,7 +13,9 @@ from rba.metrics.components import EIGHT_NEIGHBOURS
 SLIVER_SHARE = 1 / 200
 MIN_AREA_SHARE = 1 / 20_000
 # A second look sees as finely in any frame, so the two limits grow no further than this, in its tiles' pixels.
-CLOSE_SLIVER, CLOSE_AREA = 2, 32
+CLOSE_SLIVER, CLOSE_AREA = 2, 40
+# It also shows a leg or a tail apart from its body. Such a limb has at most this share of the body's area.
+LIMB_SHARE = 1 / 20
 SCORE_PERCENTILE = 75
 
 
@@ -66,6 +68,18 @@ def _widest_sliver(size: tuple[int, int], second_look: bool) -> float:
     return CLOSE_SLIVER / close_scale(size) if second_look else math.inf
 
 
+def _join_limbs(numbers: np.ndarray) -> None:
+    """Give a limb its body's number. It lies within the body's box, and no further from it than it is long."""
+    windows, areas = ndimage.find_objects(numbers), np.bincount(numbers.ravel())
+    for limb, window in enumerate(windows, 1):
+        reach = max(side.stop - side.start for side in window)
+        nearby = numbers[tuple(slice(max(0, side.start - reach), side.stop + reach) for side in window)]
+        body = max(np.unique(nearby[nearby > 0]), key=areas.__getitem__)
+        sides = zip(window, windows[body - 1], strict=True)
+        if areas[limb] <= LIMB_SHARE * areas[body] and all(b.start <= a.start and a.stop <= b.stop for a, b in sides):
+            numbers[window][numbers[window] == limb] = body
+
+
 def find_objects(
     anomaly: np.ndarray, threshold: float, min_area: int | None = None, *, second_look: bool = False
 ) -> list[UnknownObject]:
@@ -73,9 +87,13 @@ def find_objects(
     least = least_area(size, second_look) if min_area is None else min_area
     above = without_slivers((anomaly > threshold).view(np.uint8), _widest_sliver(size, second_look))
     numbers, _ = ndimage.label(above, EIGHT_NEIGHBOURS)
+    if second_look:
+        _join_limbs(numbers)
     objects = []
-    for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
-        mask = numbers[rows, columns] == number
+    for number, window in enumerate(ndimage.find_objects(numbers), 1):
+        if window is None:
+            continue
+        (rows, columns), mask = window, numbers[window] == number
         if mask.sum() >= least:
             score = float(np.percentile(anomaly[rows, columns][mask], SCORE_PERCENTILE, overwrite_input=True))
             box = columns.start, rows.start, columns.stop, rows.stop

@@ -45,7 +45,7 @@ class Result:
                 middle of `score_range` if it has none.
             region: Keep only objects that lie mostly in a box (x0, y0, x1, y1) or an H×W mask, or that
                 stand on one of the model's classes, given by name: `"road"` or `["road", "sidewalk"]`.
-            min_area: The least size in pixels. The default is 1/20,000 of the image; with a second look, 32
+            min_area: The least size in pixels. The default is 1/20,000 of the image; with a second look, 40
                 of its tiles' pixels at most.
         """
         if threshold is None:
