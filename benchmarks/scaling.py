@@ -22,7 +22,7 @@ def seconds_for_sizes(photo: Image.Image, sizes: list[tuple[int, int]]) -> list[
 
 
 def score_folder(folder: Path) -> tuple[float, float]:
-    segmenter = AnomalySegmenter.from_pretrained(device="cpu")
+    segmenter = AnomalySegmenter.from_pretrained("rba-small", device="cpu")
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(io.StringIO()):
         seconds, _ = timed(lambda: scan(segmenter, [str(folder)], Path(out), ScanOptions()))
     return seconds, memory_mb()
