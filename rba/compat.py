@@ -62,6 +62,11 @@ def portable_tensors(model: nn.Module, tensors: dict[str, Tensor]) -> dict[str, 
     return kept
 
 
+def is_stored_by_all_versions(name: str) -> bool:
+    """Version 4 lacks Swin's last norm, which is never used. Version 5 omits an index that the model computes."""
+    return "swin.layernorm" not in name and not name.endswith("relative_position_index")
+
+
 def keep_newer_weights(model: nn.Module, file: Path) -> None:
     """An older Swin has no last norm. It has no effect, but it is part of the saved model's fingerprint."""
     for path, backbone in list(_old_swins(model)) if file.is_file() else []:

@@ -8,7 +8,13 @@ import torch
 from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PreTrainedModel
 
-from rba.compat import config_for_all_versions, keep_newer_weights, require_model_types, require_registered_layers
+from rba.compat import (
+    config_for_all_versions,
+    is_stored_by_all_versions,
+    keep_newer_weights,
+    require_model_types,
+    require_registered_layers,
+)
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import PathLike, check_stamp, read_json
 from rba.json_object import JsonObject
@@ -140,8 +146,8 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
         raise
     except (OSError, RuntimeError) as error:
         raise RbaError(f"Cannot load {name}: {first_line(error)}. Fetch the model again.") from error
-    # Left as it is, transformers would fill the gaps with random numbers. Swin's last norm is never used.
-    needed = [key for key in report["missing_keys"] if "criterion" not in key and "swin.layernorm" not in key]
+    # Left as it is, transformers would fill the gaps with random numbers.
+    needed = [key for key in report["missing_keys"] if "criterion" not in key and is_stored_by_all_versions(key)]
     if needed:
         raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
     require_registered_layers(model, name)
