@@ -29,9 +29,13 @@ class Runner:
                 self._figures(run, wait=False)
         return {run: self._figures(run, wait=True) for run in runs}
 
+    def _lock(self, name: str, wait: bool) -> FileLock:
+        (self.folder / "locks").mkdir(parents=True, exist_ok=True)
+        return FileLock(self.folder / "locks" / name, timeout=-1 if wait else 0)
+
     def _model(self, run: Run, wait: bool) -> Path:
         out = self.folder / run.name
-        with FileLock(self.folder / "locks" / run.name, blocking=wait):
+        with self._lock(run.name, wait):
             # The checkpoint goes last, once the model is whole.
             if (out / CHECKPOINT_FILE).is_file() or not (out / "rba_config.json").is_file():
                 if run.parent is None:
@@ -42,7 +46,7 @@ class Runner:
 
     def _figures(self, run: Run, wait: bool) -> Figures:
         path = self.folder / "figures" / f"{run.name}-{digest(self.measurer.fingerprint, run.scorers)}.json"
-        with FileLock(self.folder / "locks" / path.stem, blocking=wait):
+        with self._lock(path.stem, wait):
             if not path.is_file():
                 figures = self.measurer.measure(self._model(run, wait), run.scorers)
                 write_json(path, stamp(FORMAT_VERSION) | {"settings": run.settings, "figures": figures})

@@ -1,13 +1,14 @@
-"""What differs between the supported versions of torch, `transformers` and `accelerate`, and their private parts."""
+"""What differs between the supported versions of torch, `transformers` and their like, and their private parts."""
 
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 import transformers
+from PIL import ImageFont
 from safetensors import safe_open
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -19,6 +20,9 @@ from rba.json_object import JsonObject
 __all__ = ["tree_flatten", "tree_unflatten"]
 
 IS_TRANSFORMERS_4 = transformers.__version__.startswith("4.")
+DOWNLOAD_RETRIES = 3
+
+Loaded = TypeVar("Loaded")
 
 # Version 5 renamed the layers of Swin, DINOv2 and DETR.
 RENAMED = [
@@ -142,6 +146,25 @@ def without_loading_bars() -> Iterator[None]:
         yield
     finally:
         set_hook(previous)
+
+
+def default_font(size: int, text: str) -> tuple[ImageFont.ImageFont | ImageFont.FreeTypeFont, str]:
+    """The font, and `text` as it can show it. Pillow 10.0 has one small font, for Latin letters."""
+    try:
+        return ImageFont.load_default(size), text
+    except TypeError:
+        return ImageFont.load_default(), text.encode("latin-1", "replace").decode("latin-1")
+
+
+def resuming(download: Callable[[], Loaded]) -> Loaded:
+    """The Hub's client 0.x gives up when a connection drops within a file, though the next call goes on from there."""
+    for _ in range(DOWNLOAD_RETRIES):
+        try:
+            return download()
+        except OSError as error:
+            if type(error).__name__ != "ChunkedEncodingError":
+                raise
+    return download()
 
 
 def pipeline_default(folder: Path) -> JsonObject:

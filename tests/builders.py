@@ -4,6 +4,7 @@ import io
 import json
 import os
 import socket
+import struct
 import subprocess
 import sys
 import zipfile
@@ -254,8 +255,12 @@ def write_clip(path, frames=6, rotation=0):
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx264", rate=10, options={"crf": "0"})
         stream.height, stream.width = 64, 96
-        stream.set_display_rotation(rotation)
         for seed in range(frames):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(photo(seed), format="rgb24")))
         container.mux(stream.encode())
+    if rotation:  # Older PyAV cannot write the tag.
+        content, angle = bytearray(path.read_bytes()), np.radians(rotation)
+        cos, sin = round(65536 * np.cos(angle)), round(65536 * np.sin(angle))
+        struct.pack_into(">5i", content, content.index(b"tkhd") + 44, cos, -sin, 0, sin, cos)
+        path.write_bytes(content)
     return path

@@ -212,7 +212,7 @@ def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_
 
 def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_path):
     def doubtful(time):
-        return [((80, 181, 80), (x, y, x + 24, y + 24)) for x in range(40, 600, 80) for y in (200, 280)]
+        return [((80, 181, 80), (x, y, x + 32, y + 32)) for x in range(40, 600, 80) for y in (200, 280)]
 
     clip = drive(tmp_path / "a.mp4", 3, doubtful, size=(384, 640), rate=5)
     assert search(clip, screen_pixels=96 * 160) == ([], []) and 3 < len(looks) <= 3 * (1 + LOOKS_ALLOWED)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
+
+from rba.compat import default_font
 
 # Position on the scale, then red, green, blue and opacity. The low end is clear, so an empty road looks empty.
 STOPS = np.array(
@@ -52,7 +54,7 @@ def draw_overlay(
 def _draw_legend(picture: Image.Image, score_range: tuple[float, float], scorer: str) -> None:
     """In the top left corner, which is usually sky."""
     unit = max(10, min(picture.size) // 45)
-    font = ImageFont.load_default(unit)
+    font, scorer = default_font(unit, scorer)
     left, right = unit, max(15 * unit, unit + round(font.getlength(scorer)))
     draw = ImageDraw.Draw(picture, "RGBA")
     draw.rounded_rectangle((unit // 2, unit // 2, right + unit // 2, 4.5 * unit), unit // 3, (20, 20, 24, 215))
@@ -60,4 +62,5 @@ def _draw_legend(picture: Image.Image, score_range: tuple[float, float], scorer:
     bar = Image.fromarray(COLOURS[None]).resize((right - left, round(0.7 * unit)))
     picture.paste(Image.alpha_composite(Image.new("RGBA", bar.size, (110, 110, 115)), bar), (left, round(2.2 * unit)))
     draw.text((left, 3.05 * unit), f"{score_range[0]:.2f} known", "white", font)
-    draw.text((right, 3.05 * unit), f"unknown {round(score_range[1], 2) + 0:.2f}", "white", font, anchor="ra")
+    high = f"unknown {round(score_range[1], 2) + 0:.2f}"
+    draw.text((right - font.getlength(high), 3.05 * unit), high, "white", font)

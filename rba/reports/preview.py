@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
+from rba.compat import default_font
 from rba.data.frames import FrameSet
 from rba.data.images import resize
 from rba.data.labels import ANOMALY, ORDINARY, OUTLIER, VOID
@@ -108,7 +109,5 @@ def _write_sheet(samples: Sequence[Sample], names: dict[int, str], path: Path) -
 
 
 def _write(draw: ImageDraw.ImageDraw, corner: tuple[int, int], text: str) -> None:
-    try:
-        draw.text(corner, text[:22], "black", ImageFont.load_default(14))
-    except (TypeError, UnicodeEncodeError):  # Pillow 10.0 has one small font, for Latin letters.
-        draw.text(corner, text[:22].encode("latin-1", "replace").decode("latin-1"), "black")
+    font, shown = default_font(14, text[:22])
+    draw.text(corner, shown, "black", font)

@@ -26,7 +26,8 @@ class HubOptions:
     @property
     def access(self) -> dict[str, Any]:
         """The options that also hold for other repositories, such as a base model's."""
-        return {"token": self.token, "cache_dir": self.cache_dir, "local_files_only": self.local_files_only}
+        offline = self.local_files_only or constants.HF_HUB_OFFLINE
+        return {"token": self.token, "cache_dir": self.cache_dir, "local_files_only": offline}
 
 
 def is_reachable(name: str) -> bool:
@@ -44,7 +45,7 @@ def fetch_files(name: str, hub: HubOptions, files: Sequence[str]) -> tuple[Path,
     if Path(name).is_dir():
         return Path(name, hub.subfolder or ""), None
     folder, commit = None, None
-    offline = hub.local_files_only or constants.HF_HUB_OFFLINE
+    offline = hub.access["local_files_only"]
     with hub_errors(name):
         for file in files:
             revision = commit or hub.revision

@@ -1,6 +1,7 @@
 """From a name, a folder or a checkpoint file to a bundle."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from rba.compat import (
     keep_newer_weights,
     require_model_types,
     require_registered_layers,
+    resuming,
 )
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.files import PathLike, check_stamp, read_json
@@ -132,7 +134,8 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
         raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
     try:
         with hub_errors(name), missing_packages(name), quiet_transformers():
-            model, report = AutoModelForUniversalSegmentation.from_pretrained(
+            load = partial(
+                AutoModelForUniversalSegmentation.from_pretrained,
                 name,
                 config=CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored)),
                 revision=hub.revision,
@@ -142,6 +145,7 @@ def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
                 output_loading_info=True,
                 **hub.access,
             )
+            model, report = resuming(load)
     except RbaError:
         raise
     except (OSError, RuntimeError) as error:
