@@ -51,7 +51,7 @@ def test_every_public_name_has_a_docstring():
 
 def test_lower_bounds_are_the_tested_versions():
     pins = set((ROOT / ".ci/lower-bounds.txt").read_text().replace("_", "-").split())
-    pins |= set(re.findall(r"torch==[\d.]+", (ROOT / ".ci/oldest").read_text()))
+    pins |= set(re.findall(r"\w+==[\d.]+", (ROOT / ".ci/oldest").read_text()))
     declared = (ROOT / "pyproject.toml").read_text().split("[project]")[1].replace("_", "-")
     assert {f"{name}=={version}" for name, version in re.findall(r'"([\w-]+)>=([\d.]+)"', declared)} <= pins
 
