@@ -1,6 +1,6 @@
 """Frames of known classes, with their labels in a model's own class ids."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +34,12 @@ def classes_of(frames: FrameSet, outlier_value: int = OUTLIER) -> list[str]:
 
 
 def for_classes(
-    frames: FrameSet, class_names: Sequence[str], outlier_value: int = OUTLIER, *, training: bool = False
+    frames: FrameSet,
+    class_names: Sequence[str],
+    outlier_value: int = OUTLIER,
+    *,
+    training: bool = False,
+    merges: Mapping[str, str] | None = None,
 ) -> FrameSet:
     """Read the labels as a model's classes, by name where both sides have names, and show the result."""
     if len(class_names) > ORDINARY:
@@ -47,7 +52,7 @@ def for_classes(
         reading = "named shapes" if frames.is_named else "named colours"
     frames = replace(
         frames,
-        meanings=match_classes(frames, class_names, outlier_value, training),
+        meanings=match_classes(frames, class_names, outlier_value, training, merges or {}),
         label_names=tuple(class_names),
         reading=frames.reading or reading,
     )

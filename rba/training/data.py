@@ -7,11 +7,13 @@ from pathlib import Path
 
 from torch import nn
 
+from rba.data.class_names import plain
 from rba.data.frames import FrameSet, is_table
-from rba.data.known import check_frames, for_classes, open_known
+from rba.data.known import check_frames, classes_of, for_classes, open_known
 from rba.data.outliers import open_outliers
 from rba.data.pool import Pool
 from rba.data.prefetch import prefetch
+from rba.data.reading.classes import parse_merges
 from rba.data.reading.options import LabelOptions
 from rba.data.samples import Samples
 from rba.errors import RbaError
@@ -36,10 +38,17 @@ def open_sources(settings: RunSettings) -> list[FrameSet]:
     ]
 
 
+def new_classes(sources: Sequence[FrameSet], settings: RunSettings) -> list[str]:
+    """Those of the first source, without the ones that count as another."""
+    merges = parse_merges(settings.merge_classes, sources)
+    return [name for name in classes_of(sources[0], settings.outlier_value) if plain(name) not in merges]
+
+
 def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bundle) -> Samples:
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
     class_names = class_names_of(bundle.model)
-    sets = [for_classes(frames, class_names, settings.outlier_value, training=True) for frames in sources]
+    merges = parse_merges(settings.merge_classes, sources)
+    sets = [for_classes(each, class_names, settings.outlier_value, training=True, merges=merges) for each in sources]
     sizes: list[tuple[int, int]] = []
     marked = False
     for frames in sets:

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from accelerate import Accelerator
 
-from rba.data.known import classes_of
 from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.files import PathLike, refuse_overwrite
@@ -23,7 +22,7 @@ from rba.scoring import Votes, scorer_name
 from rba.training.accelerator import start_accelerator
 from rba.training.batches import Batches
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
-from rba.training.data import make_samples, open_sources
+from rba.training.data import make_samples, new_classes, open_sources
 from rba.training.loop import Trainer
 from rba.training.network import LossWeights, Network, predictions
 from rba.training.new_model import build_model
@@ -57,12 +56,13 @@ def train(config: PathLike | None = None, **settings: Any) -> AnomalySegmenter |
     torch.manual_seed(chosen.seed)
     bundle = build_model(
         chosen.backbone,
-        classes_of(sources[0], chosen.outlier_value),
+        new_classes(sources, chosen),
         architecture=chosen.architecture,
         backbone_layers=chosen.backbone_layers,
         queries=chosen.queries,
         decoder_layers=chosen.decoder_layers,
         width=chosen.width,
+        options=chosen.architecture_options,
     )
     _set_resolution(bundle, chosen)
     samples = make_samples(sources, chosen, bundle)

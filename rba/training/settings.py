@@ -45,6 +45,7 @@ class RunSettings:
     layout: str | None = option(None, HELP["layout"])
     classes: str | None = option(None, HELP["classes"])
     background: str | None = option(None, HELP["background"])
+    merge_classes: tuple[str, ...] = option((), "Count one class as another, such as terrain=tree. Repeatable.")
     palette: str = option("auto", HELP["palette"], choices=PALETTE_CHOICES)
     label_orientation: str = option("auto", HELP["label_orientation"], choices=ORIENTATION_CHOICES)
     outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
@@ -156,6 +157,9 @@ class TrainSettings(RunSettings):
     queries: int = option(100, "Object queries.", least=1)
     decoder_layers: int = option(1, "Layers of the transformer decoder.", least=1)
     width: int | None = option(None, "Channels of the decoders, a multiple of 32.", least=32)
+    architecture_options: tuple[str, ...] = option(
+        (), "Another number of the model's config, such as encoder_layers=2. Repeatable."
+    )
     max_pixels: int | None = option(None, "The trained model scales larger photos down to this area.", least=1)
     min_pixels: int = option(0, "The trained model scales smaller photos up towards this area.", least=0)
     second_look: bool = option(False, "The trained model looks again at the far road, at the frame's own resolution.")

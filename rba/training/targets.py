@@ -1,6 +1,7 @@
 """Labels, and the counts that turn sums over them into means over a whole step."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,21 @@ class Counts(NamedTuple):
         return cls(len(labels), *(float(total.sum()) for total in totals))
 
 
+class SampleLabels:
+    """One sample's H×W labels. What is derived from them is kept, since every decoder layer needs the same."""
+
+    def __init__(self, labels: Tensor) -> None:
+        self.labels, self.histogram = labels, labels.flatten().bincount(minlength=256)
+        self._masks: dict[tuple[int, ...], Tensor] = {}
+
+    def masks(self, classes: Tensor) -> Tensor:
+        """N×H×W zeros and ones."""
+        key = tuple(classes.tolist())
+        if key not in self._masks:
+            self._masks[key] = (self.labels == classes.to(self.labels.dtype)[:, None, None]).float()
+        return self._masks[key]
+
+
 @dataclass(frozen=True)
 class Targets:
     """The labels of one pass, B×H×W: class ids, 253 for an inlier of no class, 254 outlier, 255 void.
@@ -45,6 +61,10 @@ class Targets:
     def whole(cls, labels: Tensor) -> "Targets":
         """For a step that consists of these labels alone."""
         return cls(labels, Counts.of(labels))
+
+    @cached_property
+    def samples(self) -> list[SampleLabels]:
+        return [SampleLabels(labels) for labels in self.labels]
 
     @property
     def outlier(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Matching a set's named values to a model's classes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
 from rba.data.discovery import listed
@@ -10,10 +10,31 @@ from rba.data.naming.legend import BACKGROUND, Entry, Legend
 from rba.errors import RbaError
 
 
-def match_classes(frames: FrameSet, class_names: Sequence[str], outlier_value: int, training: bool) -> dict[int, int]:
+def parse_merges(pairs: Sequence[str], sources: Sequence[FrameSet]) -> dict[str, str]:
+    """From texts such as `terrain=tree`: for a name in the data, in its plain form, the class that it counts as."""
+    names = list(dict.fromkeys(entry.name for frames in sources for entry in frames.legend.entries if entry.name))
+    merges: dict[str, str] = {}
+    for pair in pairs:
+        name, _, target = (part.strip() for part in pair.partition("="))
+        if not target:
+            raise RbaError(f"Write --merge-classes {pair!r} as two names, such as terrain=tree.")
+        if plain(name) not in map(plain, names):
+            raise RbaError(
+                f"The data has no class {name!r} for --merge-classes. It has: {', '.join(names) or 'no names'}."
+            )
+        if merges.setdefault(plain(name), target) != target:
+            raise RbaError(f"--merge-classes sends {name!r} to both {merges[plain(name)]!r} and {target!r}. Drop one.")
+    return merges
+
+
+def match_classes(
+    frames: FrameSet, class_names: Sequence[str], outlier_value: int, training: bool, merges: Mapping[str, str]
+) -> dict[int, int]:
     """The label of each value. One that is left out is an error if a mask holds it."""
     legend, present = frames.legend, frames.counts()
-    background = _background(frames.options.background, class_names)
+    background = _named_class(frames.options.background, class_names, "--background")
+    targets = {name: _named_class(target, class_names, "--merge-classes") for name, target in merges.items()}
+    merged = {entry.value: label for entry in legend.entries if (label := targets.get(plain(entry.name))) is not None}
     meanings = {value: VOID for value in VOID_VALUES if value in present}
     if legend.numbering != "own" or not legend.entries:
         meanings[VOID] = VOID
@@ -23,9 +44,9 @@ def match_classes(frames: FrameSet, class_names: Sequence[str], outlier_value: i
         meanings |= dict.fromkeys(range(legend.first_id), VOID if background is None else background)
         meanings |= {index + legend.first_id: index for index in range(len(class_names))}
     elif are_placeholders(class_names):
-        meanings |= _by_number(legend, len(class_names), background)
+        meanings |= _by_number(legend, len(class_names), background) | merged
     else:
-        meanings |= {entry.value: _by_name(entry, class_names, background) for entry in legend.entries}
+        meanings |= {entry.value: _by_name(entry, class_names, background) for entry in legend.entries} | merged
         if all(meanings[entry.value] == VOID for entry in legend.classes):
             raise RbaError(
                 f"The classes of {legend.source} ({listed(legend.class_names, 4)}) match none of the model's "
@@ -36,11 +57,11 @@ def match_classes(frames: FrameSet, class_names: Sequence[str], outlier_value: i
     return meanings if is_taken else meanings | {outlier_value: OUTLIER}
 
 
-def _background(name: str | None, class_names: Sequence[str]) -> int | None:
+def _named_class(name: str | None, class_names: Sequence[str], flag: str) -> int | None:
     if name is None:
         return None
     if (index := VOID if is_ignored(name) else find_class(name, class_names)) is None:
-        raise RbaError(f"The model has no class {name!r} for --background. Choose from: {', '.join(class_names)}.")
+        raise RbaError(f"The model has no class {name!r} for {flag}. Choose from: {', '.join(class_names)}.")
     return index
 
 

@@ -7,6 +7,11 @@ from rba.models.networks.hub_errors import hub_errors
 from rba.models.networks.loading_reports import missing_packages, quiet_transformers
 
 
+def patch_size_of(config: PretrainedConfig) -> int | None:
+    """The one stride of a plain vision transformer, or None for a pyramid."""
+    return None if hasattr(config, "depths") else getattr(config, "patch_size", None)
+
+
 def load_backbone(name: str, config: PretrainedConfig, **hub: object) -> PreTrainedModel:
     """By its own class, since `AutoBackbone` asks the Hub even about a folder or a cached model."""
     with hub_errors(name), missing_packages(name), quiet_transformers():

@@ -11,6 +11,7 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
 from rba.json_object import JsonObject
+from rba.models.networks.backbones import patch_size_of
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
@@ -47,13 +48,13 @@ class Preprocessing:
     @classmethod
     def for_model(cls, config: PretrainedConfig, processor: JsonObject | None = None) -> "Preprocessing":
         """The model's needs and its processor's normalisation. The processor's resizing is not followed."""
-        found = cls()
+        found, patch = cls(), patch_size_of(getattr(config, "backbone_config", None))
         if config.model_type.startswith("eomt"):
             found = cls(size_multiple=config.patch_size, window=(config.image_size, config.image_size))
         elif config.model_type == "rba_light":
-            backbone = config.backbone_config
-            isotropic = not hasattr(backbone, "depths") and hasattr(backbone, "patch_size")
-            found = cls(size_multiple=backbone.patch_size if isotropic else 32, pad=False, max_pixels=1120 * 630)
+            found = cls(size_multiple=patch or 32, pad=False, max_pixels=1120 * 630)
+        elif patch:  # It would drop the pixels past its last whole patch, and the masks would shift.
+            found = cls(size_multiple=patch)
         if processor is None:
             return found
         factor = processor.get("rescale_factor", 1 / 255) if processor.get("do_rescale", True) else 1
