@@ -141,3 +141,14 @@ def test_mahalanobis_is_the_distance_to_the_nearest_class():
 def test_mistakes_are_explained(call, message):
     with pytest.raises(rba.RbaError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["rba", "eam"])
+def test_each_image_of_a_padded_batch_loses_its_padding(name):
+    output, pixel_mask = outputs(), torch.zeros(2, 24, 28, dtype=torch.long)
+    pixel_mask[0, :16], pixel_mask[1, :, :20] = 1, 1
+    wide, tall = as_scorer(name).per_image(output, [(32, 56), (24, 20)], pixel_mask)
+    np.testing.assert_allclose(wide, by_formula(name, output, (32, 56), (48, 56))[0], atol=1e-5)
+    np.testing.assert_allclose(tall, by_formula(name, output, (24, 20), (24, 28))[1], atol=1e-5)
+    with pytest.raises(rba.RbaError, match="each of the 2 images"):
+        as_scorer(name).per_image(output, [(32, 56)], pixel_mask)

@@ -18,6 +18,7 @@ from rba.files import refuse_overwrite
 @click.command()
 @click.argument("data")
 @click.option("--out", default="analysis.html", show_default=True, type=Path, help="The page to write.")
+@click.option("--anomalies", help="An anomaly dataset: also show the votes that its anomalies get.")
 @click.option("--split", help="The split to use.  [default: val]")
 @click.option("--frames", default=50, show_default=True, type=click.IntRange(1), help="Use at most this many.")
 @label_options
@@ -26,16 +27,25 @@ from rba.files import refuse_overwrite
 @click.option("--device", help="cpu, cuda or mps.  [default: the best there is]")
 @overwrite_option
 def analyze(
-    data: str, out: Path, split: str | None, frames: int, preview: Path | None, overwrite: bool, **settings: Any
+    data: str,
+    out: Path,
+    anomalies: str | None,
+    split: str | None,
+    frames: int,
+    preview: Path | None,
+    overwrite: bool,
+    **settings: Any,
 ) -> None:
     """Check whether a model's queries behave as RbA assumes.
 
     DATA is a folder of images with labels of the model's known classes.
     """
     refuse_overwrite(preview or out, overwrite)
-    from rba.data.benchmarks import open_held_out
+    from rba.data.benchmarks import load_benchmark, open_held_out
     from rba.data.known import for_classes
+    from rba.data.reading.options import second_dataset
     from rba.evaluation import analysis
+    from rba.evaluation.anomaly_votes import count_votes
     from rba.reports.analysis_page import write_analysis_page
 
     chosen = open_held_out(data, split, take_label_options(settings), cache_dir=settings["cache_dir"], most=frames)
@@ -43,5 +53,10 @@ def analyze(
     chosen = for_classes(chosen, segmenter.class_names)
     if preview is not None:
         return preview_labels(chosen, preview)
-    write_analysis_page(analysis.analyze(segmenter, chosen), settings["model"], f"{len(chosen)} frames of {data}", out)
+    title, votes = f"{len(chosen)} frames of {data}", None
+    if anomalies is not None:
+        with second_dataset("--anomalies"):
+            strange = load_benchmark(anomalies, cache_dir=settings["cache_dir"]).spread(frames)
+        title, votes = f"{title} and {len(strange)} of {anomalies}", count_votes(segmenter, strange)
+    write_analysis_page(analysis.analyze(segmenter, chosen), settings["model"], title, out, votes)
     echo(f"Wrote {out}")

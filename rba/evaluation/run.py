@@ -20,6 +20,7 @@ from rba.data.ordinary import OrdinaryFrames, open_ordinary
 from rba.data.prefetch import prefetch
 from rba.errors import RbaError
 from rba.evaluation import bootstrap
+from rba.evaluation.cliff import cliff_warnings
 from rba.evaluation.ordinary import ordinary_figures
 from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps
 from rba.files import PathLike, stamp
@@ -127,6 +128,10 @@ def evaluate(
                 )
             evaluation.results[name] = figures | {"run": run}
             evaluation.score_ranges[name] = source.score_range(index) or _range_of(evaluation.worst[name])
+    if processes.is_first:
+        fpr95 = {name: figures["fpr95"] for name, figures in evaluation.results.items()}
+        for line in cliff_warnings(fpr95, evaluation.curves, can_choose=maps is None):
+            logger.warning("%s", line)
     return evaluation
 
 

@@ -16,9 +16,10 @@ from rba.inference.objects import UnknownObject
 from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter, ImageLike
 from rba.models.networks.auto import register_architectures
-from rba.models.storage.hub import HubOptions
+from rba.models.storage.bundle import SETTINGS_FILE
+from rba.models.storage.hub import HubOptions, fetch_files
 from rba.models.storage.in_memory import bundle_in_memory
-from rba.models.storage.loading import load_bundle
+from rba.models.storage.loading import load_bundle, load_decoders, read_settings
 from rba.scoring import ScorerLike
 from rba.shipped import DEFAULT_MODEL, shipped_folder
 
@@ -37,10 +38,14 @@ class Found(TypedDict):
 class _Loader:
     @staticmethod
     def from_pretrained(name: str, **options: Any) -> PreTrainedModel:
-        model = AutoModelForUniversalSegmentation.from_pretrained(name, **options)
-        _LOADED_WITH[model] = HubOptions(
-            **{key.name: options[key.name] for key in fields(HubOptions) if key.name in options}
-        )
+        hub = HubOptions(**{key.name: options[key.name] for key in fields(HubOptions) if key.name in options})
+        folder, commit = fetch_files(name, hub, ["config.json", SETTINGS_FILE])
+        if (settings := read_settings(folder, name)).get("decoders_only"):
+            model = load_decoders(name, folder, settings, replace(hub, revision=commit))
+            model.config.name_or_path = name
+        else:
+            model = AutoModelForUniversalSegmentation.from_pretrained(name, **options)
+        _LOADED_WITH[model] = hub
         return model
 
 

@@ -31,7 +31,7 @@ from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
-from rba.models.storage.saving import push_bundle, save_bundle
+from rba.models.storage.saving import push_bundle, save_bundle, stored_part
 from rba.onednn import fast_paths_allowed
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.votes import MaskOutputs, output_field
@@ -270,6 +270,7 @@ class AnomalySegmenter:
         folder: PathLike,
         *,
         heads_only: bool = False,
+        decoders_only: bool = False,
         license: str | None = None,
         overwrite: bool = False,
     ) -> None:
@@ -278,10 +279,13 @@ class AnomalySegmenter:
         Args:
             folder: Where to.
             heads_only: Store the class layer and mask MLP alone, with the name of their base model.
+            decoders_only: Leave out a frozen backbone that `rba train` took from the Hub, and store its name.
             license: The licence's identifier for the card, such as `apache-2.0`.
             overwrite: Replace a model that is already there.
         """
-        save_bundle(self._to_save(license), Path(folder), heads_only=heads_only, overwrite=overwrite)
+        save_bundle(
+            self._to_save(license), Path(folder), part=stored_part(heads_only, decoders_only), overwrite=overwrite
+        )
 
     def push_to_hub(
         self,
@@ -293,6 +297,7 @@ class AnomalySegmenter:
         token: str | bool | None = None,
         commit_message: str = "Upload an anomaly segmentation model",
         heads_only: bool = False,
+        decoders_only: bool = False,
         license: str | None = None,
     ) -> str:
         """Upload what `save_pretrained` writes, creating the repository and branch if need be.
@@ -301,5 +306,5 @@ class AnomalySegmenter:
             The id of the new commit, which `from_pretrained` takes as `revision`.
         """
         hub = HubOptions(revision, subfolder, token)
-        bundle = self._to_save(license)
-        return push_bundle(bundle, repo_id, hub, private=private, heads_only=heads_only, message=commit_message)
+        bundle, part = self._to_save(license), stored_part(heads_only, decoders_only)
+        return push_bundle(bundle, repo_id, hub, private=private, part=part, message=commit_message)

@@ -1,14 +1,27 @@
-"""The three analyses on one page."""
+"""The analyses on one page."""
 
 from pathlib import Path
 
 import numpy as np
+from PIL import Image, ImageColor
 
 from rba.evaluation.analysis import Analysis
-from rba.reports.pages import write_page
+from rba.evaluation.anomaly_votes import AnomalyVotes, Example
+from rba.reports.pages import embed, write_page
+
+LEGEND = {"neither": "#00b8d4", "rba alone": "#ff1744", "max_logit alone": "#aa00ff", "both": "#ffd600"}
 
 
-def write_analysis_page(analysis: Analysis, model: str, data: str, path: Path) -> None:
+def _painted(example: Example) -> Image.Image:
+    colours = np.array([ImageColor.getrgb(colour) for colour in LEGEND.values()])
+    chosen = colours[example.buried["rba"] + 2 * example.buried["max_logit"]]
+    blended = np.where(example.anomalous[..., None], 0.4 * example.image + 0.6 * chosen, example.image)
+    return Image.fromarray(blended.astype(np.uint8))
+
+
+def write_analysis_page(
+    analysis: Analysis, model: str, data: str, path: Path, votes: AnomalyVotes | None = None
+) -> None:
     counts = analysis.specialisation
     active = sorted(
         np.flatnonzero(counts.any(1)).tolist(),
@@ -29,4 +42,7 @@ def write_analysis_page(analysis: Analysis, model: str, data: str, path: Path) -
             for kind, values in analysis.iou.items()
         },
         modes=analysis.modes,
+        votes=votes,
+        legend=LEGEND,
+        examples=[(example.name, embed(_painted(example))) for example in (votes.examples if votes else ())],
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from rba.errors import RbaError
 from rba.registry import Registry
 from rba.scoring.resample import Resampler
-from rba.scoring.votes import MaskOutputs, Votes
+from rba.scoring.votes import MaskOutputs, Votes, one_image
 
 
 class Scorer:
@@ -43,6 +43,27 @@ class Scorer:
             B×H×W on the input's device, in `float32` (`float64` for `float64` logits).
         """
         return self._score_whole(Votes.from_outputs(outputs, size, padded_size))
+
+    def per_image(self, outputs: MaskOutputs, sizes: Sequence[Sequence[int]], pixel_mask: Tensor) -> list[Tensor]:
+        """Score a batch that an image processor has resized, and padded to its largest image.
+
+        Args:
+            outputs: The model's output for the batch.
+            sizes: (H, W) of each image's result.
+            pixel_mask: The processor's B×H×W, which is 0 on the padding.
+
+        Returns:
+            An H×W map for each image, without its padding.
+        """
+        count = len(Votes.from_outputs(outputs).class_probs)
+        if pixel_mask.ndim != 3 or not count == len(sizes) == len(pixel_mask) or not pixel_mask[:, 0, 0].all():
+            raise RbaError(f"Give a size for each of the {count} images, and the processor's pixel_mask for them.")
+        maps = []
+        for index, (size, mask) in enumerate(zip(sizes, pixel_mask, strict=True)):
+            shares = float(mask[:, 0].count_nonzero()) / mask.shape[0], float(mask[0].count_nonzero()) / mask.shape[1]
+            padded = [side / share for side, share in zip(size, shares, strict=False)]
+            maps.append(self(one_image(outputs, index), size, padded_size=padded)[0])
+        return maps
 
     def _score_whole(self, votes: Votes) -> Tensor:
         if not self.pointwise:

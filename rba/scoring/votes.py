@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Protocol
 
 import torch
@@ -31,6 +32,13 @@ MaskOutputs = HasQueryLogits | Mapping[str, Tensor]
 
 def output_field(outputs: MaskOutputs, name: str) -> Tensor | None:
     return outputs.get(name) if isinstance(outputs, Mapping) else getattr(outputs, name, None)
+
+
+def one_image(outputs: MaskOutputs, index: int) -> MaskOutputs:
+    """A batch of one, with the tensors that scorers read."""
+    names = ("class_queries_logits", "masks_queries_logits", "pixel_decoder_last_hidden_state")
+    fields = {name: output_field(outputs, name) for name in names}
+    return SimpleNamespace(**{name: value[index, None] for name, value in fields.items() if value is not None})
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from rba.data.known import check_frames, classes_of, for_classes, open_known
 from rba.data.outliers import open_outliers
 from rba.data.pool import Pool
 from rba.data.prefetch import prefetch
-from rba.data.reading.classes import parse_merges
+from rba.data.reading.classes import split_merges
 from rba.data.reading.options import LabelOptions
 from rba.data.samples import Samples
 from rba.errors import RbaError
@@ -38,16 +38,25 @@ def open_sources(settings: RunSettings) -> list[FrameSet]:
     ]
 
 
+def _merges(sources: Sequence[FrameSet], settings: RunSettings) -> dict[str, str]:
+    merges = split_merges(settings.merge_classes)
+    names = list(dict.fromkeys(entry.name for frames in sources for entry in frames.legend.entries if entry.name))
+    if absent := merges.keys() - map(plain, names):
+        found = ", ".join(names) or "no names"
+        raise RbaError(f"The data has no class {min(absent)!r} for --merge-classes. It has: {found}.")
+    return merges
+
+
 def new_classes(sources: Sequence[FrameSet], settings: RunSettings) -> list[str]:
     """Those of the first source, without the ones that count as another."""
-    merges = parse_merges(settings.merge_classes, sources)
+    merges = _merges(sources, settings)
     return [name for name in classes_of(sources[0], settings.outlier_value) if plain(name) not in merges]
 
 
 def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bundle) -> Samples:
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
     class_names = class_names_of(bundle.model)
-    merges = parse_merges(settings.merge_classes, sources)
+    merges = _merges(sources, settings)
     sets = [for_classes(each, class_names, settings.outlier_value, training=True, merges=merges) for each in sources]
     sizes: list[tuple[int, int]] = []
     marked = False

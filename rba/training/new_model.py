@@ -125,4 +125,6 @@ def build_model(
         raise RbaError(f"These sizes make no model ({first_line(error)}). Change --width or its options.") from error
     own_backbone = model.backbone if architecture == "light" else model.model.pixel_level_module.encoder
     own_backbone.load_state_dict(backbone.state_dict())
-    return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision)
+    bundle = Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision)
+    bundle.backbone = bundle.origin if revision and architecture != "light" else None
+    return bundle

@@ -167,6 +167,8 @@ def _fit(
         if accelerator.is_main_process:
             write_preview(samples, class_names_of(bundle.model), Path(settings.preview))
         return None
+    if settings.decoders_only and not (bundle.backbone or getattr(bundle.model.config, "backbone_name", None)):
+        raise RbaError("--decoders-only needs a model that rba trains on a backbone from the Hub. Drop it.")
     out = Path(str(settings.out))
     run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
     run |= {"data": samples.fingerprint, "model": weights_fingerprint(bundle.model)}
@@ -176,6 +178,7 @@ def _fit(
     trained = Bundle(
         bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin, second_look=bundle.second_look
     )
+    trained.backbone = None if settings.scope == "all" else bundle.backbone
     trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
     own_scorer = objective.scorer() if objective is not None else None
     if own_scorer is not None or bundle.scorer in bundle.scorer_states:
@@ -211,8 +214,10 @@ def _fit(
 
 
 def _publish(segmenter: AnomalySegmenter, out: Path, settings: RunSettings) -> None:
-    heads_only = getattr(settings, "heads_only", False)
-    segmenter.save_pretrained(out, heads_only=heads_only, overwrite=True)
+    heads_only, decoders_only = getattr(settings, "heads_only", False), settings.decoders_only
+    segmenter.save_pretrained(out, heads_only=heads_only, decoders_only=decoders_only, overwrite=True)
     (out / CHECKPOINT_FILE).unlink()
     if settings.push_to_hub:
-        segmenter.push_to_hub(settings.push_to_hub, private=settings.private or None, heads_only=heads_only)
+        segmenter.push_to_hub(
+            settings.push_to_hub, private=settings.private or None, heads_only=heads_only, decoders_only=decoders_only
+        )

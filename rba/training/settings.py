@@ -78,6 +78,7 @@ class RunSettings:
     keep_start: float = option(
         0.0, "Average the result with the starting weights, which get this share.", least=0, most=1
     )
+    decoders_only: bool = option(False, "Save all but a frozen backbone from the Hub, with its name.")
     seed: int = option(0, "Fixes the run.", least=0)
 
     crop: tuple[int, int] = option((512, 1024), "Height and width of a sample, at most the frames' own.", least=1)
@@ -112,6 +113,8 @@ class RunSettings:
             raise RbaError("The common vote needs a query that no class takes. Add --matching fixed.")
         if self.out is None and self.preview is None:
             raise RbaError("There is no output folder. Pass --out DIR.")
+        if self.decoders_only and self.scope == "all":
+            raise RbaError("--decoders-only would lose the backbone that --scope all trains. Drop one of them.")
         if self.push_to_hub:
             check_licence(self.license)
         if self.scales[0] > self.scales[1]:
@@ -139,7 +142,7 @@ class RunSettings:
 
 INCIDENTAL = {
     *("out", "overwrite", "cache_gb", "cache_dir", "workers", "checkpoint_every", "log_with", "preview"),
-    *("device", "license", "push_to_hub", "private", "heads_only"),
+    *("device", "license", "push_to_hub", "private", "heads_only", "decoders_only"),
     *("layout", "classes"),  # They say where the labels are; the data's fingerprint covers what they hold.
 }
 PLACES = {"data", "classes", "ordinary", "outliers", "validation", "out", "preview", "cache_dir", "model", "backbone"}
@@ -214,6 +217,8 @@ class FinetuneSettings(RunSettings):
         super().__post_init__()
         if self.heads_only and self.scope != "heads":
             raise RbaError(f"--heads-only would lose what --scope {self.scope} trains. Drop one of them.")
+        if self.heads_only and self.decoders_only:
+            raise RbaError("A model is saved with --heads-only or with --decoders-only, not both. Drop one.")
         if self.scene_probability and not self.inlier_weight:
             raise RbaError("Scenes teach through the inlier loss. Set --inlier-weight, for example to 1.")
 

@@ -7,6 +7,7 @@ import torch
 from rba.data.benchmarks import open_held_out, open_to_measure
 from rba.data.frames import FrameSet
 from rba.data.known import check_frames, for_classes
+from rba.data.reading.classes import split_merges
 from rba.data.reading.options import LabelOptions, second_dataset
 from rba.evaluation.calibration import pooled_pixels
 from rba.evaluation.closed_set import evaluate_classes
@@ -32,7 +33,8 @@ def _open_validation(settings: RunSettings, class_names: Sequence[str]) -> Frame
             frames = open_to_measure(settings.validation, lambda: class_names, options=options)
         else:
             frames = open_held_out(settings.validation, options=options)
-        return frames if frames.holds_anomalies else for_classes(frames, class_names)
+        merges = split_merges(settings.merge_classes)
+        return frames if frames.holds_anomalies else for_classes(frames, class_names, merges=merges)
 
 
 def make_validator(

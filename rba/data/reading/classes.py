@@ -10,18 +10,13 @@ from rba.data.naming.legend import BACKGROUND, Entry, Legend
 from rba.errors import RbaError
 
 
-def parse_merges(pairs: Sequence[str], sources: Sequence[FrameSet]) -> dict[str, str]:
+def split_merges(pairs: Sequence[str]) -> dict[str, str]:
     """From texts such as `terrain=tree`: for a name in the data, in its plain form, the class that it counts as."""
-    names = list(dict.fromkeys(entry.name for frames in sources for entry in frames.legend.entries if entry.name))
     merges: dict[str, str] = {}
     for pair in pairs:
         name, _, target = (part.strip() for part in pair.partition("="))
         if not target:
             raise RbaError(f"Write --merge-classes {pair!r} as two names, such as terrain=tree.")
-        if plain(name) not in map(plain, names):
-            raise RbaError(
-                f"The data has no class {name!r} for --merge-classes. It has: {', '.join(names) or 'no names'}."
-            )
         if merges.setdefault(plain(name), target) != target:
             raise RbaError(f"--merge-classes sends {name!r} to both {merges[plain(name)]!r} and {target!r}. Drop one.")
     return merges

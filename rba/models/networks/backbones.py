@@ -1,5 +1,8 @@
 """Pretrained backbones."""
 
+import math
+from collections.abc import Sequence
+
 from transformers import MODEL_FOR_BACKBONE_MAPPING, PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
@@ -9,7 +12,8 @@ from rba.models.networks.loading_reports import missing_packages, quiet_transfor
 
 def patch_size_of(config: PretrainedConfig) -> int | None:
     """The one stride of a plain vision transformer, or None for a pyramid."""
-    return None if hasattr(config, "depths") else getattr(config, "patch_size", None)
+    size = None if hasattr(config, "depths") else getattr(config, "patch_size", None)
+    return math.lcm(*size) if isinstance(size, Sequence) else size
 
 
 def load_backbone(name: str, config: PretrainedConfig, **hub: object) -> PreTrainedModel:
@@ -22,3 +26,11 @@ def load_backbone(name: str, config: PretrainedConfig, **hub: object) -> PreTrai
     if missing := [key for key in report["missing_keys"] if "norm" not in key]:
         raise RbaError(f"The backbone {name} lacks the weights {min(missing)}. Use a whole checkpoint.")
     return backbone
+
+
+def load_pinned_backbone(name: str, config: PretrainedConfig, revision: str | None, **hub: object) -> PreTrainedModel:
+    """A pinned commit cannot change, so a cached copy needs no network."""
+    try:
+        return load_backbone(name, config, revision=revision, **hub | {"local_files_only": True})
+    except OSError:
+        return load_backbone(name, config, revision=revision, **hub)

@@ -13,7 +13,7 @@ from transformers.utils import ModelOutput
 
 from rba.files import PathLike
 from rba.json_object import JsonObject
-from rba.models.networks.backbones import load_backbone
+from rba.models.networks.backbones import load_pinned_backbone
 
 # In normalised pixel values. Weaker texture than this is noise, and is not amplified.
 CONTRAST_FLOOR = 0.05
@@ -215,11 +215,7 @@ class LightForUniversalSegmentation(PreTrainedModel):
     def _fill_backbone(self, **hub: object) -> None:
         """Fetch the weights that `config.backbone_name` names."""
         config = self.config
-        options = {"revision": config.backbone_revision, **hub}
-        try:  # A pinned commit cannot change, so a cached copy needs no network.
-            loaded = load_backbone(config.backbone_name, config.backbone_config, **options | {"local_files_only": True})
-        except OSError:
-            loaded = load_backbone(config.backbone_name, config.backbone_config, **options)
+        loaded = load_pinned_backbone(config.backbone_name, config.backbone_config, config.backbone_revision, **hub)
         self.backbone.load_state_dict(loaded.state_dict())
 
     @classmethod

@@ -15,6 +15,12 @@ from rba.models.networks.backbones import patch_size_of
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
+MAX_PIXELS = 2048 * 1088
+PROCESSORS = {
+    "mask2former": "Mask2FormerImageProcessor",
+    "maskformer": "MaskFormerImageProcessor",
+    "eomt": "EomtImageProcessor",
+}
 # "the task is semantic" in CLIP's vocabulary, which OneFormer takes beside the image.
 SEMANTIC_TASK = (49406, 518, 10549, 533, 29119, 1550, 49407)
 
@@ -37,7 +43,7 @@ class Preprocessing:
     std: tuple[float, ...] = IMAGENET_STD
     size_multiple: int = 32
     pad: bool = True
-    max_pixels: int = 2048 * 1088
+    max_pixels: int = MAX_PIXELS
     min_pixels: int = 0
     window: tuple[int, ...] | None = None
 
@@ -64,6 +70,18 @@ class Preprocessing:
             for values in (stored if processor.get("do_normalize", True) else (0, 1))
         )
         return replace(found, mean=mean, std=std)
+
+    def as_processor(self, config: PretrainedConfig) -> JsonObject:
+        """The nearest that a stock image processor comes to this."""
+        processor: JsonObject = {"image_mean": self.mean, "image_std": self.std}
+        if kind := PROCESSORS.get(config.model_type):
+            # A frame of 16:9 gets the area that it has here.
+            short = 1024 if self.max_pixels == MAX_PIXELS else round(math.sqrt(self.max_pixels * 9 / 16))
+            short, long = self.window or (short, 2 * short)
+            size = {"shortest_edge": short, "longest_edge": long}
+            processor |= {"image_processor_type": kind, "size": size, "do_pad": bool(self.window)}
+            processor |= {} if self.window else {"size_divisor": self.size_multiple}
+        return processor
 
     def scale_for(self, size: tuple[int, int]) -> float:
         area = size[0] * size[1]

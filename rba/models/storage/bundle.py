@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 from safetensors.torch import load_file
 from torch import Tensor
@@ -11,13 +11,17 @@ from transformers import PreTrainedModel
 from rba.json_object import JsonObject
 from rba.models.networks.preprocessing import Preprocessing
 
-# Version 2 adds `second_look`. A model without one is still written as version 1, which older releases open.
-FORMAT_VERSION = 2
+# Version 2 adds `second_look`, and 3 `decoders_only`. A model gets the lowest that holds it, which older releases open.
+FORMAT_VERSION = 3
 SETTINGS_FILE = "rba_config.json"
 HEADS_FILE = "heads.safetensors"
+DECODERS_FILE = "decoders.safetensors"
 SCORERS_FILE = "scorers.safetensors"
 # A key of `config.json`, which `transformers` keeps in a loaded model. It tells which save the model came from.
 SETTINGS_ID = "rba_save_id"
+
+
+Stored = Literal["whole", "decoders", "heads"]
 
 
 class Origin(TypedDict):
@@ -46,6 +50,7 @@ class Bundle:
         heads_only: Whether it was stored as heads alone.
         card: A model card that someone wrote for it, which saving keeps.
         second_look: Whether it looks again at the far road unless told otherwise.
+        backbone: Where on the Hub the frozen backbone of a Mask2Former is from.
     """
 
     model: PreTrainedModel
@@ -63,6 +68,7 @@ class Bundle:
     heads_only: bool = False
     card: str | None = None
     second_look: bool = False
+    backbone: Origin | None = None
 
     @property
     def origin(self) -> Origin:

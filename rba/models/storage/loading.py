@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PreTrainedModel
+from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
 
 from rba.compat import (
     config_for_all_versions,
@@ -26,6 +26,7 @@ from rba.models.networks.loading_reports import missing_packages, quiet_transfor
 from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import (
+    DECODERS_FILE,
     FORMAT_VERSION,
     HEADS_FILE,
     SCORERS_FILE,
@@ -35,10 +36,12 @@ from rba.models.storage.bundle import (
     read_states,
 )
 from rba.models.storage.card import is_generated_card
+from rba.models.storage.decoders import assemble
 from rba.models.storage.detectron2.checkpoint import convert_checkpoint, is_checkpoint
 from rba.models.storage.detectron2.released import RELEASED, fetch_released
 from rba.models.storage.heads import apply_heads
 from rba.models.storage.hub import HubOptions, fetch_files, read_processor
+from rba.models.storage.publishing import is_public
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS, shipped_folder
 
 SMALL_FILES = (
@@ -87,6 +90,7 @@ def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> B
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
     bundle.heads_only, bundle.second_look = "heads_for" in settings, bool(settings.get("second_look"))
+    bundle.backbone = settings.get("backbone")
     if (folder / SCORERS_FILE).is_file():
         bundle.scorer_states = read_states(folder / SCORERS_FILE)
     if (folder / "README.md").is_file() and not is_generated_card(folder / "README.md"):
@@ -99,9 +103,12 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     settings = read_settings(folder, name)
     try:
         if "heads_for" in settings:
-            model = _load_on_base(folder, settings, hub, base_model)
+            base = _load_on_base(folder, settings, hub, base_model or _base_beside(folder, settings))
+            model, settings = base.model, settings | ({} if is_public(settings["base"]) else {"base": base.origin})
         elif base_model is not None:
             raise RbaError(f"{name} is a whole model, so it takes no base_model. Leave that out.")
+        elif settings.get("decoders_only"):
+            model = load_decoders(name, folder, settings, replace(hub, revision=commit))
         else:
             model = _load_model(name, folder, replace(hub, revision=commit))
         bundle = read_bundle(model, folder, settings)
@@ -112,7 +119,14 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     return replace(bundle, name=name, revision=commit, subfolder=hub.subfolder)
 
 
-def _load_on_base(folder: Path, settings: JsonObject, hub: HubOptions, base_model: PathLike | None) -> PreTrainedModel:
+def _base_beside(folder: Path, settings: JsonObject) -> Path | None:
+    """A local base that has moved along with its heads."""
+    name, beside = settings["base"]["name"], folder / settings.get("base_folder", "")
+    is_gone = name is None or not Path(name).exists()
+    return beside if is_gone and beside != folder and beside.exists() else None
+
+
+def _load_on_base(folder: Path, settings: JsonObject, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     base = settings["base"]
     if base_model is None and base["name"] is None:
         raise RbaError("These are heads alone, and their base model is not public. Pass it as base_model.")
@@ -122,22 +136,33 @@ def _load_on_base(folder: Path, settings: JsonObject, hub: HubOptions, base_mode
         loaded = load_bundle(base_model, HubOptions(**hub.access))
     wanted = (base["name"] or "their own base") + (f" at {base['revision']}" if base["revision"] else "")
     apply_heads(loaded.model, folder / HEADS_FILE, settings["heads_for"], wanted)
-    return loaded.model
+    return loaded
 
 
-def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
+def _read_config(name: str, folder: Path) -> PretrainedConfig:
     if not (folder / "config.json").is_file():
         raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
     stored = read_json(folder / "config.json")
     require_model_types(stored, name)
     if stored.get("model_type") not in FAMILIES:
         raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
+    return CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored))
+
+
+def load_decoders(name: str, folder: Path, settings: JsonObject, hub: HubOptions) -> PreTrainedModel:
+    """A model that was saved without its backbone."""
+    fetch_files(name, hub, ["config.json", DECODERS_FILE])
+    with missing_packages(name), quiet_transformers():
+        return assemble(_read_config(name, folder), folder / DECODERS_FILE, settings["backbone"], hub).eval()
+
+
+def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
     try:
         with hub_errors(name), missing_packages(name), quiet_transformers():
             load = partial(
                 AutoModelForUniversalSegmentation.from_pretrained,
                 name,
-                config=CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored)),
+                config=_read_config(name, folder),
                 revision=hub.revision,
                 subfolder=hub.subfolder or "",
                 dtype=torch.float32,

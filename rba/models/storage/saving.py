@@ -1,7 +1,9 @@
 """Writing a bundle to a folder or to the Hub."""
 
 import logging
+import os
 import tempfile
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -16,32 +18,36 @@ from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.models.storage.bundle import (
-    FORMAT_VERSION,
+    DECODERS_FILE,
     HEADS_FILE,
     SCORERS_FILE,
     SETTINGS_FILE,
     SETTINGS_ID,
     STORED_FIELDS,
     Bundle,
+    Origin,
+    Stored,
     flatten_states,
 )
 from rba.models.storage.card import is_generated_card, model_card
+from rba.models.storage.decoders import decoder_tensors, require_named_backbone
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
 from rba.models.storage.loading import load_bundle
 from rba.models.storage.publishing import is_public, public_origin, without_local_places, without_source_folders
 
 MODEL_FILES = (
-    *(SETTINGS_FILE, HEADS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
+    *(SETTINGS_FILE, HEADS_FILE, DECODERS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
     *("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json", "pytorch_model.bin"),
 )
-PROCESSORS = {
-    "mask2former": "Mask2FormerImageProcessor",
-    "maskformer": "MaskFormerImageProcessor",
-    "eomt": "EomtImageProcessor",
-}
 
 logger = logging.getLogger(__name__)
+
+
+def stored_part(heads_only: bool, decoders_only: bool) -> Stored:
+    if heads_only and decoders_only:
+        raise RbaError("A model is saved with heads_only or with decoders_only, not both. Drop one.")
+    return "heads" if heads_only else "decoders" if decoders_only else "whole"
 
 
 def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
@@ -53,8 +59,9 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
 
 def write_settings(bundle: Bundle, folder: Path, **extra: object) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
-    header = stamp(FORMAT_VERSION) | {"second_look": True} if bundle.second_look else stamp(1)
-    settings = header | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
+    stored |= {name: value for name in ("second_look", "backbone") if (value := getattr(bundle, name))}
+    version = 3 if "decoders_only" in extra else 2 if bundle.second_look else 1
+    settings = stamp(version) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
 
 
@@ -90,40 +97,53 @@ def _write_heads(bundle: Bundle, folder: Path) -> JsonObject:
     return {"base": base, "heads_for": body}
 
 
+def _write_decoders(bundle: Bundle, folder: Path) -> JsonObject:
+    if getattr(bundle.model.config, "backbone_name", None):  # A light model is always stored so.
+        return _write_model(bundle, folder)
+    require_named_backbone(bundle.model, bundle.backbone, HubOptions())
+    save_file(decoder_tensors(bundle.model), folder / DECODERS_FILE)
+    bundle.model.config.to_json_file(folder / "config.json")
+    return {"decoders_only": True}
+
+
 def _write_model(bundle: Bundle, folder: Path) -> JsonObject:
     with quiet_transformers():
         weight_sharing_copy(bundle.model).save_pretrained(folder)  # Saving edits the config.
-    preprocessing = bundle.preprocessing
-    processor: JsonObject = {"image_mean": preprocessing.mean, "image_std": preprocessing.std}
-    if kind := PROCESSORS.get(bundle.model.config.model_type):
-        side = preprocessing.window[0] if preprocessing.window else 1024
-        size = {"shortest_edge": side, "longest_edge": side if preprocessing.window else 2048}
-        processor |= {"image_processor_type": kind, "size": size, "do_pad": bool(preprocessing.window)}
-    write_json(folder / "preprocessor_config.json", processor)
     return {}
 
 
-def _write(bundle: Bundle, folder: Path, name: str, heads_only: bool, hub: HubOptions, public: bool = False) -> None:
-    extra = (_write_heads if heads_only else _write_model)(bundle, folder)
+def _way_to_base(base: Origin, target: Path) -> JsonObject:
+    """With it, heads and a local base can move together."""
+    if not is_public(base):
+        with suppress(ValueError):  # On another drive.
+            return {"base_folder": Path(os.path.relpath(str(base["name"]), target.resolve())).as_posix()}
+    return {}
+
+
+def _write(bundle: Bundle, folder: Path, name: str, part: Stored, hub: HubOptions, public: bool = False) -> None:
+    extra = {"whole": _write_model, "decoders": _write_decoders, "heads": _write_heads}[part](bundle, folder)
+    heads_only = part == "heads"
+    if heads_only:
+        extra |= {"base": public_origin(extra["base"])} if public else _way_to_base(extra["base"], Path(name))
     if public:
         bundle = without_local_places(bundle)
-        extra |= {"base": public_origin(extra["base"])} if heads_only else {}
     if states := flatten_states(bundle.scorer_states):
         save_file(states, folder / SCORERS_FILE)
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
     write_settings(bundle, folder, **extra)
     if not heads_only:
+        write_json(folder / "preprocessor_config.json", bundle.preprocessing.as_processor(bundle.model.config))
         config = config_for_all_versions(without_source_folders(read_json(folder / "config.json")))
         save_id = digest(weights_fingerprint(bundle.model), read_json(folder / SETTINGS_FILE), fingerprint(states))
         write_json(folder / "config.json", config | {SETTINGS_ID: save_id})
 
 
-def save_bundle(bundle: Bundle, folder: Path, *, heads_only: bool = False, overwrite: bool = False) -> None:
+def save_bundle(bundle: Bundle, folder: Path, *, part: Stored = "whole", overwrite: bool = False) -> None:
     """Everything is written aside first, so a failure leaves what was in `folder`."""
     refuse_to_replace_model(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial", dir=folder) as scratch:
-        _write(bundle, Path(scratch), str(folder), heads_only, HubOptions())
+        _write(bundle, Path(scratch), str(folder), part, HubOptions())
         written = {path.name: path for path in Path(scratch).iterdir()}
         if (folder / "README.md").exists() and not is_generated_card(folder / "README.md"):
             del written["README.md"]
@@ -136,11 +156,11 @@ def save_bundle(bundle: Bundle, folder: Path, *, heads_only: bool = False, overw
 
 
 def push_bundle(
-    bundle: Bundle, repo_id: str, hub: HubOptions, *, private: bool | None, heads_only: bool, message: str
+    bundle: Bundle, repo_id: str, hub: HubOptions, *, private: bool | None, part: Stored, message: str
 ) -> str:
     check_licence(bundle.license)
-    if heads_only and not is_public(bundle.base or bundle.origin):
+    if part == "heads" and not is_public(bundle.base or bundle.origin):
         logger.warning("These heads belong to a local model. Whoever loads them must pass it as base_model.")
     with tempfile.TemporaryDirectory() as scratch:
-        _write(bundle, Path(scratch), repo_id, heads_only, hub, public=True)
+        _write(bundle, Path(scratch), repo_id, part, hub, public=True)
         return upload(Path(scratch), repo_id, hub, private=private, message=message, replaces=MODEL_FILES)

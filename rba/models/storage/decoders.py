@@ -1,0 +1,51 @@
+"""A Mask2Former as its decoders alone, with the name of its frozen backbone."""
+
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+from transformers import AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
+
+from rba.errors import RbaError
+from rba.models.networks.backbones import load_pinned_backbone
+from rba.models.networks.parts import is_within, parts_of
+from rba.models.storage.bundle import Origin
+from rba.models.storage.hub import HubOptions
+
+
+def _own_backbone(model: PreTrainedModel) -> nn.Module:
+    return model.get_submodule(parts_of(model).backbone[0])
+
+
+def _named_weights(model: PreTrainedModel, backbone: Origin, hub: HubOptions) -> dict[str, Tensor]:
+    config = model.config.backbone_config
+    return load_pinned_backbone(str(backbone["name"]), config, backbone["revision"], **hub.access).state_dict()
+
+
+def decoder_tensors(model: PreTrainedModel) -> dict[str, Tensor]:
+    """All but the backbone."""
+    backbone = parts_of(model).backbone
+    return {name: value.contiguous() for name, value in model.state_dict().items() if not is_within(name, backbone)}
+
+
+def require_named_backbone(model: PreTrainedModel, backbone: Origin | None, hub: HubOptions) -> None:
+    if backbone is None:
+        raise RbaError("Decoders alone need a model that rba trained on a backbone from the Hub. Save the whole model.")
+    own, named = _own_backbone(model).state_dict(), _named_weights(model, backbone, hub)
+    if not all(torch.equal(value.cpu(), named[name]) for name, value in own.items()):
+        raise RbaError(f"The backbone differs from {backbone['name']}. Save the whole model instead.")
+
+
+def assemble(config: PretrainedConfig, file: Path, backbone: Origin, hub: HubOptions) -> PreTrainedModel:
+    if not file.is_file():
+        raise RbaError(f"{file} is missing. Fetch the model again.")
+    with torch.random.fork_rng(devices=[]):
+        model = AutoModelForUniversalSegmentation.from_config(config, dtype=torch.float32)
+    stored = load_file(file)
+    for name, value in decoder_tensors(model).items():
+        if name not in stored or stored[name].shape != value.shape:
+            raise RbaError(f"{file} lacks the weights {name} in the shape that config.json gives. Fetch both again.")
+    model.load_state_dict(stored, strict=False)
+    _own_backbone(model).load_state_dict(_named_weights(model, backbone, hub))
+    return model
