@@ -8,6 +8,8 @@ from PIL import Image, ImageFilter
 
 from rba.data.pool import Cutout, Pool
 
+# The most of a frame's side that a COCO photo takes in the paper's Cityscapes.
+SHRUNK_SHARE = 640 / 1024
 MAX_OBJECTS = 5
 KNOWN_SHARE = 0.2
 ON_GROUND_SHARE = 0.7
@@ -27,13 +29,14 @@ def paste(image: np.ndarray, labels: np.ndarray, rgba: np.ndarray, label: int, t
 
 
 def paste_photo(image: np.ndarray, labels: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:
-    """The paper's mix: one cut-out at its own size, anywhere; one larger than the frame is skipped."""
+    """The paper's mix: one cut-out at its own size, anywhere. One that does not fit is shrunk."""
     cutout = pool.outliers[int(rng.integers(len(pool.outliers)))]
     rgba = cutout.load()
-    room = np.subtract(labels.shape, rgba.shape[:2])
-    if room.min() >= 0:
-        top, left = rng.integers(room + 1)
-        paste(image, labels, rgba, cutout.label, top, left)
+    if (room := np.divide(labels.shape, rgba.shape[:2]).min()) < 1:
+        height, width = (max(1, round(side * room * SHRUNK_SHARE)) for side in rgba.shape[:2])
+        rgba = np.asarray(Image.fromarray(rgba).resize((width, height), Image.Resampling.BILINEAR))
+    top, left = rng.integers(np.subtract(labels.shape, rgba.shape[:2]) + 1)
+    paste(image, labels, rgba, cutout.label, top, left)
 
 
 def paste_instances(

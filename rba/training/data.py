@@ -82,7 +82,7 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
         return samples
     return replace(
         samples,
-        pool=_pool(settings, class_names, largest),
+        pool=_pool(settings, class_names),
         paste_probability=settings.paste_probability,
         single_instances=settings.paste != "photos",
         staged=settings.paste == "staged",
@@ -104,7 +104,7 @@ def _crop(wanted: tuple[int, int], largest: tuple[int, int], bundle: Bundle) -> 
     return height, width
 
 
-def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[int, int]) -> Pool:
+def _pool(settings: FinetuneSettings, class_names: Sequence[str]) -> Pool:
     if not settings.outliers and not settings.data:
         raise RbaError("With ordinary frames alone, a model would learn to accept everything. Pass --outliers DIR.")
     if not settings.outliers:
@@ -112,7 +112,7 @@ def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[i
             f"There are no outliers: no mask holds the value {settings.outlier_value}. "
             "Pass --outliers DIR, name the value that marks them with --outlier-value, or call their class outlier."
         )
-    pool = Pool.joined([_one_pool(Path(source), settings, class_names, frame) for source in settings.outliers])
+    pool = Pool.joined([_one_pool(Path(source), settings, class_names) for source in settings.outliers])
     if settings.scene_probability and not pool.scenes:
         problem = f"{', '.join(settings.outliers)} has no outdoor COCO photos to use as scenes."
         if not settings.ordinary:
@@ -121,7 +121,7 @@ def _pool(settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[i
     return pool
 
 
-def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[str], frame: tuple[int, int]) -> Pool:
+def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[str]) -> Pool:
     pool = open_outliers(
         source,
         class_names,
@@ -136,17 +136,6 @@ def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[st
     )
     logger.info("Pasting from %d outliers. %s", len(pool.outliers), pool.description)
     checked = pool.outliers[:MAX_CHECKED_CUTOUTS]
-    shapes = [
-        rgba.shape for rgba in prefetch(lambda each: each.load(), checked, settings.workers) if rgba[..., 3].any()
-    ]
-    if not shapes:
+    if not sum(prefetch(lambda each: bool(each.load()[..., 3].any()), checked, settings.workers)):
         raise RbaError(f"Every outlier in {source} is empty, such as {checked[0].source}. Add objects.")
-    too_large = sum(height > frame[0] or width > frame[1] for height, width, _ in shapes)
-    if settings.paste == "photos" and too_large == len(shapes):
-        raise RbaError(f"Every outlier in {source} is larger than the frames. Use --paste instances.")
-    if settings.paste == "photos" and too_large:
-        logger.warning(
-            "%d outliers are larger than the frames and are skipped; --paste instances scales them.",
-            too_large,
-        )
     return pool

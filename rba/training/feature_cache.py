@@ -14,7 +14,7 @@ from rba.files import atomic_path
 from rba.models.networks.stage_replay import StageOutput
 
 # Part of the cache's key. Raise it when the files or the augmentation change.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
 Entry = dict[str, Tensor]
 

@@ -120,7 +120,8 @@ def build_model(
         widths = dict.fromkeys(("hidden_dim", "feature_size", "mask_feature_size"), width) if width else {}
         values |= {"decoder_layers": decoder_layers + 1, **widths}
     try:
-        model = model_class(config_class(**values | chosen))
+        with quiet_transformers():  # It warns of every backbone but Swin.
+            model = model_class(config_class(**values | chosen))
     except (ValueError, AssertionError) as error:
         raise RbaError(f"These sizes make no model ({first_line(error)}). Change --width or its options.") from error
     own_backbone = model.backbone if architecture == "light" else model.model.pixel_level_module.encoder

@@ -66,6 +66,12 @@ class Targets:
     def samples(self) -> list[SampleLabels]:
         return [SampleLabels(labels) for labels in self.labels]
 
+    @cached_property
+    def with_outliers(self) -> tuple[Tensor, "Targets"]:
+        """The samples that hold an outlier: their rows in the pass, and their labels."""
+        rows = self.outlier.flatten(1).any(1).nonzero()[:, 0]
+        return rows, Targets(self.labels[rows], self.counts)
+
     @property
     def outlier(self) -> Tensor:
         return self.labels == OUTLIER

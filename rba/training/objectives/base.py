@@ -44,8 +44,10 @@ class ScoreTarget(Objective):
         raise NotImplementedError
 
     def forward(self, votes: Votes, targets: Targets) -> Tensor:
-        shortfall = self.alpha - targets.upsample(RbAScorer().score(votes))
-        return targets.mean_over_outliers(self.penalty(shortfall)) / 2
+        # Most samples have no outlier, and upsampling their scores would be wasted.
+        rows, pasted = targets.with_outliers
+        shortfall = self.alpha - pasted.upsample(RbAScorer().score(votes)[rows])
+        return pasted.mean_over_outliers(self.penalty(shortfall)) / 2
 
 
 OBJECTIVES: Registry[type[Objective]] = Registry("objective", "rba.objectives")
