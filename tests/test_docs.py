@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from builders import as_detectron2, dinov2, mask2former, one_level, photo, resnet, save, serialised, write_clip, zipped
+from huggingface_hub import constants
 from servers import FileServer
 from transformers import Dinov2Model
 
@@ -22,7 +23,11 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 @pytest.fixture
 def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
-    for name, source in {"my-data": classes, "road-anomaly": anomalies, "photos": anomalies / "images"}.items():
+    folders = {"my-data": classes, "camvid": classes, "road-anomaly": anomalies, "photos": anomalies / "images"}
+    tmp_path = tmp_path / "work"
+    for place in (tmp_path, tmp_path.parent):  # The notebooks lie one folder below the repository's root.
+        shutil.copytree(ROOT / "hub", place / "hub", ignore=shutil.ignore_patterns("rba-small*"))
+    for name, source in folders.items():
         shutil.copytree(source, tmp_path / name)
     shutil.copytree(coco, tmp_path / "coco")
     annotations = tmp_path / "coco/annotations/instances_train2017.json"
@@ -49,10 +54,18 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
             del registry[name]
 
 
+@pytest.fixture
+def hub_with_backbone(request, default_segmenter):
+    """The local Hub, for a user who has downloaded DINOv2 before."""
+    downloaded = Path(constants.HF_HUB_CACHE, "models--facebook--dinov2-small")
+    request.getfixturevalue("hub")
+    shutil.copytree(downloaded, Path(constants.HF_HUB_CACHE, downloaded.name), symlinks=True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, workplace, rba, request):
     if "you/" in page.read_text():
-        request.getfixturevalue("hub")
+        request.getfixturevalue("hub_with_backbone")
     names = {"model": mask2former(), "pixel_values": torch.randn(1, 3, 64, 96)}  # The README starts from a user's own.
     for language, code in BLOCK.findall(
         page.read_text().replace("--backbone facebook/dinov2-small", "--backbone tiny")

@@ -7,12 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rba import RbaError
-from rba.data.anomaly_mix import paste
+from rba.data.anomaly_mix import paste, paste_photo
 from rba.data.class_names import find_class
 from rba.data.known import check_frames, for_classes, open_known
 from rba.data.labels import ORDINARY, OUTLIER
 from rba.data.layouts import camvid, cityscapes
 from rba.data.outliers import open_outliers
+from rba.data.pool import Cutout, Pool
 from rba.data.samples import Samples
 
 IMAGE = photo(size=(2, 3))
@@ -126,3 +127,11 @@ def test_samples_follow_from_their_number(classes, coco, single):
     assert {(image.shape, labels.shape) for image, labels in drawn} == {((64, 64, 3), (64, 64))}
     assert 15 < sum((labels == OUTLIER).any() for _, labels in drawn) < 45
     np.testing.assert_array_equal(samples[7][0], drawn[7][0])
+
+
+@pytest.mark.parametrize(("cutout", "pasted"), [((40, 30), 40 * 30), ((80, 40), 25 * 12), ((32, 640), 2 * 40)])
+def test_a_cutout_that_does_not_fit_is_shrunk(cutout, pasted, tmp_path):
+    image, labels = np.zeros((40, 64, 3), np.uint8), np.zeros((40, 64), np.uint8)
+    pool = Pool([Cutout(tmp_path, lambda: np.full((*cutout, 4), 255, np.uint8), OUTLIER)])
+    paste_photo(image, labels, pool, np.random.default_rng(0))
+    assert (labels == OUTLIER).sum() == (image[..., 0] == 255).sum() == pasted
