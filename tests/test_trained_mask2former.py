@@ -1,6 +1,6 @@
 """A Mask2Former that was really trained, on real photos, against stock `transformers`.
 
-Random weights have no large activations, few empty attention masks and no idle queries.
+Random weights have no large activations, few empty attention masks and few idle queries.
 """
 
 import json
@@ -20,7 +20,7 @@ from rba.compat import has_native_bfloat16
 from rba.data.images import resize
 from rba.data.known import open_known
 from rba.evaluation.closed_set import evaluate_classes
-from rba.inference.segmenter import IDLE_QUERY_TOLERANCE
+from rba.evaluation.query_subsets import only_queries
 from rba.models.fast.mask2former import FastMask2Former
 from rba.scoring import Votes
 
@@ -95,17 +95,20 @@ def test_the_segmenter_gives_the_stock_maps(fast, photos, expected):
     np.testing.assert_allclose(maps(segmenter, photos), expected, atol=1e-3)
 
 
-def test_idle_queries_are_dropped_within_the_bound(stock_outputs):
+def test_many_idle_queries_are_dropped_within_the_bound(stock_outputs):
+    tolerance, kept = 0.05, []
     for outputs in stock_outputs:
         votes = Votes.from_outputs(outputs, SIZE)
-        busy = votes.without_idle_queries(IDLE_QUERY_TOLERANCE)
-        print(
-            busy.class_probs.shape,
-            (votes.class_probs.sum(-1) > 1e-3).sum(),
-            outputs.masks_queries_logits.abs().max(),
-            (outputs.masks_queries_logits.flatten(2).amax(2) < 0).sum(),
-        )
-        assert (RbAScorer().score(busy) - RbAScorer().score(votes)).abs().max() <= IDLE_QUERY_TOLERANCE + 1e-6
+        busy = votes.without_idle_queries(tolerance)
+        kept.append(busy.class_probs.shape[1])
+        assert (RbAScorer().score(busy) - RbAScorer().score(votes)).abs().max() <= tolerance
+    assert min(kept) < 50
+
+
+def test_hard_masking_runs_the_queries_that_it_names(photos, expected):
+    segmenter = AnomalySegmenter.from_pretrained(TUNED, fast=False, device="cpu", **AS_IT_IS)
+    with only_queries(segmenter.network, range(99, -1, -1)):
+        np.testing.assert_allclose(maps(segmenter, photos[:1]), expected[:1], atol=1e-3)
 
 
 @pytest.mark.slow
@@ -125,7 +128,6 @@ def test_bfloat16_stays_near(photos, expected, monkeypatch):
     segmenter = AnomalySegmenter.from_pretrained(TUNED, precision="bfloat16", device="cpu", **AS_IT_IS)
     assert segmenter.precision == "bfloat16"
     errors = np.abs(maps(segmenter, photos[:1]) - expected[:1])
-    print(errors.mean(), errors.max())
     assert 0 < errors.mean() < 0.01
 
 

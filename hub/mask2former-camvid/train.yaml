@@ -22,3 +22,4 @@ max_gradient_norm: 1.0
 min_pixels: 600000
 max_pixels: 705600
 workers: 1
+decoders_only: true
