@@ -40,12 +40,12 @@ def require_named_backbone(model: PreTrainedModel, backbone: Origin | None, hub:
 def assemble(config: PretrainedConfig, file: Path, backbone: Origin, hub: HubOptions) -> PreTrainedModel:
     if not file.is_file():
         raise RbaError(f"{file} is missing. Fetch the model again.")
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]):  # Loading must not move the user's seed on.
         model = AutoModelForUniversalSegmentation.from_config(config, dtype=torch.float32)
+        _own_backbone(model).load_state_dict(_named_weights(model, backbone, hub))
     stored = load_file(file)
     for name, value in decoder_tensors(model).items():
         if name not in stored or stored[name].shape != value.shape:
             raise RbaError(f"{file} lacks the weights {name} in the shape that config.json gives. Fetch both again.")
     model.load_state_dict(stored, strict=False)
-    _own_backbone(model).load_state_dict(_named_weights(model, backbone, hub))
     return model
