@@ -132,6 +132,18 @@ def swin_layers(block: "transformers.models.swin.modeling_swin.SwinLayer") -> Sw
     )
 
 
+class Dinov2Attention(NamedTuple):
+    qkv: tuple[nn.Linear, nn.Linear, nn.Linear]
+    output: nn.Linear
+
+
+def dinov2_attention(block: "transformers.models.dinov2.modeling_dinov2.Dinov2Layer") -> Dinov2Attention:
+    new = block.attention
+    if not hasattr(new, "attention"):
+        return Dinov2Attention((new.q_proj, new.k_proj, new.v_proj), new.o_proj)
+    return Dinov2Attention((new.attention.query, new.attention.key, new.attention.value), new.output.dense)
+
+
 def swin_trunk(backbone: transformers.SwinBackbone) -> transformers.SwinModel:
     """The module that has `embeddings` and `encoder`."""
     return backbone if hasattr(backbone, "embeddings") else backbone.swin
@@ -182,6 +194,16 @@ def has_native_bfloat16() -> bool:
         capabilities = torch.cpu.get_capabilities()
         return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+def int8_convolution() -> Callable[..., Tensor] | None:
+    """oneDNN's operator, which lost the "2d" in its name."""
+    return getattr(torch.ops.onednn, "qconv_pointwise", None) or getattr(torch.ops.onednn, "qconv2d_pointwise", None)
+
+
+def row_quantiser() -> Callable[[Tensor], Tensor] | None:
+    """It belongs to the old quantisation of torch, which is to be removed."""
+    return getattr(torch.ops.quantized, "embedding_bag_byte_prepack", None)
 
 
 def forget_earlier_accelerator(keep_processes: bool) -> None:

@@ -2,13 +2,16 @@
 
 import logging
 import os
+from contextlib import AbstractContextManager
 
 import torch
 
 from rba.compat import has_native_bfloat16
 from rba.errors import RbaError, first_line
+from rba.models.fast.int8 import has_int8
 
-PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16, "int8": torch.int8}
+AUTO = "auto"
 
 logger = logging.getLogger(__name__)
 
@@ -32,15 +35,27 @@ def choose_device(device: str | torch.device | None) -> torch.device:
         raise RbaError(f"The device {str(device)!r} is not available ({reason}). Use cpu, cuda or mps.") from error
 
 
+def precisions_of(device: torch.device) -> list[str]:
+    """Those that the device computes natively, the most exact first."""
+    if device.type != "cpu":
+        return ["float32", "float16", "bfloat16"]
+    return ["float32", *["bfloat16"] * has_native_bfloat16(), *["int8"] * has_int8()]
+
+
 def choose_precision(precision: str | torch.dtype, device: torch.device) -> str:
-    """The precision to run at: `float32` where the one asked for would be slower."""
+    """The precision to run at: `float32` where the device lacks the one asked for."""
     name = str(precision).removeprefix("torch.")
     if name not in PRECISIONS:
-        raise RbaError(f"Unknown precision {name!r}. Choose one of: {', '.join(PRECISIONS)}.")
-    if device.type == "cpu" and (name == "float16" or (name == "bfloat16" and not has_native_bfloat16())):
-        logger.warning("This CPU has no fast %s, so rba runs in float32.", name)
-        return "float32"
-    return name
+        raise RbaError(f"Unknown precision {name!r}. Choose one of: {', '.join(PRECISIONS)}, {AUTO}.")
+    if name in precisions_of(device):
+        return name
+    logger.warning("This %s has no fast %s, so rba runs in float32.", "CPU" if device.type == "cpu" else "device", name)
+    return "float32"
+
+
+def autocast(device: torch.device, precision: str) -> AbstractContextManager[object]:
+    is_half = precision in ("bfloat16", "float16")
+    return torch.autocast(device.type, PRECISIONS[precision] if is_half else None, enabled=is_half)
 
 
 def choose_mixed_precision(setting: str, device: torch.device) -> str:

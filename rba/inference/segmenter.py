@@ -16,7 +16,7 @@ from rba.data.images import load_image
 from rba.data.prefetch import prefetch
 from rba.errors import RbaError
 from rba.files import PathLike
-from rba.inference.devices import PRECISIONS, choose_device, choose_precision
+from rba.inference.devices import PRECISIONS, autocast, choose_device, choose_precision
 from rba.inference.maps import Maps, blend_views, read_features, read_votes
 from rba.inference.regions import ground_ids, road_ids
 from rba.inference.result import Result
@@ -238,7 +238,7 @@ class AnomalySegmenter:
     def forward(self, image: np.ndarray, view: View) -> MaskOutputs:
         """The model's own output for one view of an image."""
         pixel_values = self.bundle.preprocessing.normalise(view.pixels(image).to(self.device), view.padded)
-        with torch.autocast(self.device.type, PRECISIONS[self.precision], enabled=self.precision != "float32"):
+        with autocast(self.device, self.precision):
             outputs = self.network(**model_inputs(self.model, pixel_values))
         if output_field(outputs, "class_queries_logits") is None:
             raise not_a_mask_classifier(type(self.model).__name__)

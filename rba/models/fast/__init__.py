@@ -7,7 +7,11 @@ import transformers
 from torch import nn
 from transformers import PreTrainedModel
 
+from rba.compat import tree_flatten
+from rba.models.fast.dinov2 import FastDinov2
+from rba.models.fast.layers import maps_dtype, use_int8
 from rba.models.fast.mask2former import FastMask2Former
+from rba.models.networks.parts import FAMILIES
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.onednn import fast_paths_allowed, has_onednn, use_onednn
 
@@ -30,31 +34,52 @@ def _has_hooks(module: nn.Module) -> bool:
     return any(not getattr(hook, "__module__", "").startswith("transformers.") for hook in hooks)
 
 
+def can_speed_up(network: nn.Module) -> bool:
+    return has_onednn() and _is_stock(network)
+
+
 @torch.no_grad()
-def _agrees_with_stock(network: PreTrainedModel) -> bool:
-    """On a version that CI has not seen, the fast path must prove itself on a small input."""
+def _agrees_with_stock(fast: nn.Module, stock: nn.Module) -> bool:
     pixel_values = torch.randn(1, 3, 64, 96, generator=torch.Generator().manual_seed(0))
     try:
-        fast = FastMask2Former(network, torch.float32)(pixel_values)
+        ours, theirs = dict(fast(pixel_values)), stock(pixel_values=pixel_values)
+        pairs = zip(tree_flatten(ours)[0], tree_flatten([theirs[name] for name in ours])[0], strict=True)
+        return all(torch.allclose(*pair, rtol=1e-3, atol=1e-3) for pair in pairs)
     except (AttributeError, TypeError, RuntimeError, ValueError, LookupError):
         return False
-    stock = network(pixel_values=pixel_values)
-    return all(torch.allclose(fast[name], stock[name], rtol=1e-3, atol=1e-3) for name in fast)
+
+
+def _suits(kind: type[FastMask2Former | FastDinov2], stock: nn.Module) -> bool:
+    """On a version that CI has not seen, a fast path must prove itself on a small input."""
+    if not kind.fits(stock):
+        return False
+    if transformers.__version__.startswith(TESTED_TRANSFORMERS) or _agrees_with_stock(
+        kind(stock, torch.float32), stock
+    ):
+        return True
+    name = kind.__name__.removeprefix("Fast")
+    logger.warning("The fast %s does not fit transformers %s, so it is off.", name, transformers.__version__)
+    return False
 
 
 def speed_up_stage(stage: nn.Module) -> nn.Module:
     """A faster copy of a frozen part of a model in `float32` on the CPU, or else the part itself."""
-    return (
-        use_onednn(weight_sharing_copy(stage)) if fast_paths_allowed() and has_onednn() and _is_stock(stage) else stage
-    )
+    return use_onednn(weight_sharing_copy(stage)) if fast_paths_allowed() and can_speed_up(stage) else stage
 
 
 def speed_up(network: PreTrainedModel, dtype: torch.dtype) -> nn.Module:
     """The fastest equivalent of `network`, which is a private copy on the CPU and may be changed."""
-    if not has_onednn() or not _is_stock(network):
+    if not can_speed_up(network):
         return network
-    if FastMask2Former.fits(network):
-        if transformers.__version__.startswith(TESTED_TRANSFORMERS) or _agrees_with_stock(network):
-            return FastMask2Former(network, dtype)
-        logger.warning("The fast Mask2Former does not fit transformers %s, so it is off.", transformers.__version__)
-    return use_onednn(network) if dtype == torch.float32 else network
+    parts, is_light = FAMILIES.get(network.config.model_type), network.config.model_type == "rba_light"
+    has_fast_decoders = _suits(FastMask2Former, network)
+    if parts and (is_light or has_fast_decoders):  # These read nothing of a backbone but its feature maps.
+        (path,) = parts.backbone
+        if _suits(FastDinov2, backbone := network.get_submodule(path)):
+            network.set_submodule(path, FastDinov2(backbone, dtype))
+    if dtype == torch.int8:  # Queries and the light head are a small part of the work, and stay exact.
+        for path in [""] if parts is None else parts.backbone + (() if is_light else parts.pixel_decoder):
+            use_int8(network.get_submodule(path))
+    if maps_dtype(dtype) == torch.float32:
+        use_onednn(network)
+    return FastMask2Former(network, dtype) if has_fast_decoders else network

@@ -7,11 +7,12 @@ making the samples. A border of zeros around each level stands in for `grid_samp
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import embedding_bag
 from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixelDecoderEncoderLayer
 
-from rba.onednn import CHUNK_ROWS, Packed
+from rba.models.fast.layers import linear, prepared
+from rba.onednn import CHUNK_ROWS
 
 # One cell before and two after, so that a position clamped to [−1, size] has all its four corners.
 BORDER = 3
@@ -60,17 +61,22 @@ class Sampler:
         return sums.view(4, len(weights), -1).sum(0)
 
 
+def _point_layer(offsets: nn.Linear, logits: nn.Linear) -> tuple[Tensor, Tensor]:
+    """One product gives all x offsets, then all y offsets, then the attention logits."""
+    weight = torch.cat([offsets.weight[0::2], offsets.weight[1::2], logits.weight])
+    return weight, torch.cat([offsets.bias[0::2], offsets.bias[1::2], logits.bias])
+
+
 def run_layer(
     layer: Mask2FormerPixelDecoderEncoderLayer, tokens: Tensor, positions: Tensor, sampler: Sampler, dtype: torch.dtype
 ) -> None:
     """Update `tokens`, N×C, in place."""
     attention = layer.self_attn
-    to_value, project = Packed.of(attention.value_proj, dtype=dtype), Packed.of(attention.output_proj, dtype=dtype)
-    widen, narrow = Packed.of(layer.fc1, dtype=dtype, activation="relu"), Packed.of(layer.fc2, dtype=dtype)
-    # One product gives all x offsets, then all y offsets, then the attention logits.
-    offsets, logits = attention.sampling_offsets, attention.attention_weights
-    weight = torch.cat([offsets.weight[0::2], offsets.weight[1::2], logits.weight])
-    to_points = Packed(weight, torch.cat([offsets.bias[0::2], offsets.bias[1::2], logits.bias]), dtype)
+    to_value, project = linear(attention.value_proj, dtype=dtype), linear(attention.output_proj, dtype=dtype)
+    widen, narrow = linear(layer.fc1, dtype=dtype, activation="relu"), linear(layer.fc2, dtype=dtype)
+    to_points = prepared(
+        attention, dtype, lambda: _point_layer(attention.sampling_offsets, attention.attention_weights)
+    )
     chunks = [slice(start, start + CHUNK_ROWS) for start in range(0, len(tokens), CHUNK_ROWS)]
     for rows in chunks:
         sampler.store(rows, to_value(tokens[rows]))

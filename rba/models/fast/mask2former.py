@@ -7,15 +7,14 @@ from transformers import PreTrainedModel
 from rba.models.fast import swin
 from rba.models.fast.decoder import decode_queries
 from rba.models.fast.pixel_decoder import as_batch, as_maps, decode_pixels
-from rba.onednn import use_onednn
 
 
 class FastMask2Former(nn.Module):
-    """Scores one image. Products run in `dtype`; residual sums and the queries stay in `float32`."""
+    """Scores image after image. Products run in `dtype`; residual sums and the queries stay in `float32`."""
 
     def __init__(self, stock: PreTrainedModel, dtype: torch.dtype) -> None:
         super().__init__()
-        self.stock, self.dtype = use_onednn(stock) if dtype == torch.float32 else stock, dtype
+        self.stock, self.dtype = stock, dtype
 
     @staticmethod
     def fits(model: PreTrainedModel) -> bool:
@@ -26,10 +25,14 @@ class FastMask2Former(nn.Module):
         return is_usual_pyramid and not config.pre_norm and config.encoder_layers > 0
 
     def forward(self, pixel_values: Tensor) -> dict[str, Tensor]:
+        each = [self._one_image(image) for image in pixel_values.split(1)]
+        return each[0] if len(each) == 1 else {name: torch.cat([one[name] for one in each]) for name in each[0]}
+
+    def _one_image(self, pixel_values: Tensor) -> dict[str, Tensor]:
         stock: PreTrainedModel = self.stock
         pixel_level = stock.model.pixel_level_module
         backbone = pixel_level.encoder
-        # Another backbone runs as it is, under the caller's autocast.
+        # Another backbone runs by itself, under the caller's autocast.
         stages = (
             swin.feature_maps(backbone, pixel_values, self.dtype)
             if swin.fits(backbone)

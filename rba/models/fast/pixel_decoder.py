@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
 from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixelDecoder
 
 from rba.models.fast.deformable import Sampler, run_layer
-from rba.onednn import CHUNK_ROWS, Packed
+from rba.models.fast.layers import convolution, maps_dtype, prepared
+from rba.onednn import CHUNK_ROWS
 from rba.scoring.resample import Resampler
 
 
@@ -27,8 +27,8 @@ def bands(maps: Tensor, tokens: int = CHUNK_ROWS) -> list[slice]:
 
 def pointwise(conv: nn.Conv2d, maps: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """A 1×1 convolution. `out` may be `maps` itself."""
-    layer = Packed(conv.weight.flatten(1), conv.bias, dtype)
-    out = torch.empty(*maps.shape[:2], conv.out_channels, dtype=dtype) if out is None else out
+    layer = prepared(conv, dtype, lambda: (conv.weight.flatten(1), conv.bias))
+    out = torch.empty(*maps.shape[:2], conv.out_channels, dtype=maps_dtype(dtype)) if out is None else out
     for rows in bands(maps):
         out[rows] = layer(maps[rows].contiguous())
     return out
@@ -46,9 +46,17 @@ def normalise_(norm: nn.GroupNorm, maps: Tensor) -> Tensor:
     return torch.addcmul(shift.flatten().to(maps.dtype), maps, scale.flatten().to(maps.dtype), out=maps)
 
 
-def _convolve(conv: nn.Conv2d, maps: Tensor) -> Tensor:
-    weight = conv.weight.to(maps.dtype, memory_format=torch.channels_last)
-    return as_maps(conv2d(as_batch(maps), weight, padding=1)).contiguous()
+def _convolve_(conv: nn.Conv2d, maps: Tensor, dtype: torch.dtype) -> Tensor:
+    """A 3×3 convolution that keeps the number of channels."""
+    layer, strips = convolution(conv, dtype), bands(maps, 4 * CHUNK_ROWS)
+    framed = maps.new_zeros(strips[0].stop + 2, maps.shape[1] + 2, maps.shape[2])
+    for rows in strips:
+        count = rows.stop - rows.start
+        framed[1 : count + 1, 1:-1] = maps[rows]
+        framed[count + 1, 1:-1] = maps[rows.stop] if rows.stop < len(maps) else 0
+        maps[rows] = as_maps(layer(as_batch(framed[: count + 2])))
+        framed[0] = framed[count]  # The next band needs this row as it was.
+    return maps
 
 
 def sine_positions(embedding: nn.Module, height: int, width: int) -> Tensor:
@@ -89,7 +97,7 @@ def decode_pixels(
         upsample, coarser = Resampler((maps.shape[0], maps.shape[1]), size, size), as_batch(maps.float())
         for rows in bands(finer):
             finer[rows] += as_maps(upsample(coarser, rows))
-        maps = normalise_(norm, _convolve(conv, finer)).relu_()
+        maps = normalise_(norm, _convolve_(conv, finer, dtype)).relu_()
         del finer, coarser
     reusable = decoder.mask_projection.out_channels == maps.shape[2]
     return pointwise(decoder.mask_projection, maps, dtype, out=maps if reusable else None), levels

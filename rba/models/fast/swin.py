@@ -16,7 +16,8 @@ from transformers import PreTrainedModel
 from transformers.models.swin.modeling_swin import SwinBackbone, SwinLayer, SwinPatchMerging
 
 from rba.compat import swin_layers, swin_trunk
-from rba.onednn import CHUNK_ROWS, Packed
+from rba.models.fast.layers import linear, maps_dtype
+from rba.onednn import CHUNK_ROWS
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,10 @@ def plan_windows(height: int, width: int, side: int, shift: int) -> list[tuple[T
 def run_block(block: SwinLayer, tokens: Tensor, size: tuple[int, int], dtype: torch.dtype) -> None:
     """Update `tokens`, N×C, in place."""
     layers, area = swin_layers(block), block.window_size**2
-    to_qkv, project = Packed.of(*layers.qkv, dtype=dtype), Packed.of(layers.output, dtype=dtype)
-    widen, narrow = Packed.of(layers.widen, dtype=dtype, activation="gelu"), Packed.of(layers.narrow, dtype=dtype)
+    to_qkv, project = linear(*layers.qkv, dtype=dtype), linear(layers.output, dtype=dtype)
+    widen, narrow = linear(layers.widen, dtype=dtype, activation="gelu"), linear(layers.narrow, dtype=dtype)
     for shift_mask, chunks in plan_windows(*size, block.window_size, block.shift_size):
-        bias = (layers.position_bias + shift_mask).to(dtype)
+        bias = (layers.position_bias + shift_mask).to(maps_dtype(dtype))
         for windows in chunks:
             state = tokens.index_select(0, windows.tokens)
             qkv = to_qkv(block.layernorm_before(state))
@@ -78,7 +79,7 @@ def run_block(block: SwinLayer, tokens: Tensor, size: tuple[int, int], dtype: to
 
 def _merge_patches(merging: SwinPatchMerging, grid: Tensor, dtype: torch.dtype) -> Tensor:
     grid = merging.maybe_pad(grid[None], *grid.shape[:2])[0]
-    reduce = Packed.of(merging.reduction, dtype=dtype)
+    reduce = linear(merging.reduction, dtype=dtype)
     bands = grid.split(2 * max(1, 2 * CHUNK_ROWS // grid.shape[1]))
     quarters = (torch.cat([band[row::2, column::2] for column in (0, 1) for row in (0, 1)], -1) for band in bands)
     return torch.cat([reduce(merging.norm(band)) for band in quarters]).float()
@@ -98,6 +99,6 @@ def feature_maps(backbone: SwinBackbone, pixel_values: Tensor, dtype: torch.dtyp
         for block in stage.blocks:
             run_block(block, grid.flatten(0, 1), (grid.shape[0], grid.shape[1]), dtype)
         if name in backbone.out_features:
-            yield backbone.hidden_states_norms[name](grid).to(dtype)[None].permute(0, 3, 1, 2)
+            yield backbone.hidden_states_norms[name](grid).to(maps_dtype(dtype))[None].permute(0, 3, 1, 2)
         if stage.downsample is not None:
             grid = _merge_patches(stage.downsample, grid, dtype)
