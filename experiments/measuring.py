@@ -74,7 +74,7 @@ class Measurer:
         config = segmenter.model.config
         if getattr(config, "backbone_name", None) is None:  # The backbone's weights are this model's own.
             return nullcontext()
-        backbone = segmenter.network.backbone
+        backbone = segmenter.network.get_submodule("backbone")
         identity, run = (config.backbone_name, config.backbone_config.out_indices), backbone.forward
 
         def answer(pixel_values: Tensor) -> Any:

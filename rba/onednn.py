@@ -59,7 +59,8 @@ def product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None, activati
     """`activation(inputs @ weight.T + bias)` in the weight's dtype; the activation is none, relu, gelu or sigmoid."""
     if activation == "gelu" and not FUSE_GELU:
         return torch.ops.aten.gelu_(product(inputs, weight, bias))
-    inputs, post = inputs.to(weight.dtype), (activation, [], "none" if activation == "gelu" else "")
+    inputs = inputs.to(weight.dtype)
+    post: tuple[object, ...] = activation, [], "none" if activation == "gelu" else ""
     if weight.ndim == 2 and _convolves(weight.dtype) and inputs.numel() >= FEW_ROWS * inputs.shape[-1]:
         weight = _laid_out(weight)
     if weight.ndim == 2:

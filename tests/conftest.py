@@ -24,6 +24,12 @@ def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("RBA_CACHE", str(tmp_path_factory.mktemp("cache")))
 
 
+@pytest.fixture(autouse=True)
+def equally_fast_precisions(monkeypatch):
+    """So that no result depends on a timing."""
+    monkeypatch.setattr("rba.inference.trials.measure_speed", lambda precision, device: 1.0)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Finds a file among the real data and the references; without them the test is skipped."""

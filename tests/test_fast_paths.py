@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from builders import mask2former, one_level, photo, resnet, swin
+import transformers
+from builders import light, mask2former, one_level, photo, resnet, swin
 from transformers.models.swin.modeling_swin import SwinPatchMerging
 
 from rba import AnomalySegmenter, RbAScorer, onednn
@@ -57,6 +58,37 @@ def test_gelu_is_the_same_fused_or_apart(fuse, monkeypatch):
     torch.manual_seed(0)
     layer, rows = torch.nn.Linear(8, 24), 3 * torch.randn(5, 8)
     close(onednn.Packed.of(layer, dtype=torch.float32, activation="gelu")(rows), torch.nn.functional.gelu(layer(rows)))
+
+
+@pytest.mark.parametrize("convolve", [False, True])
+@pytest.mark.parametrize("rows", [1, 2 * onednn.FEW_ROWS])
+def test_products_are_the_same_as_convolutions(convolve, rows, monkeypatch):
+    monkeypatch.setattr(onednn, "CONVOLVE", convolve)
+    torch.manual_seed(0)
+    layer, inputs = torch.nn.Linear(9, 5), torch.randn(9, rows).T
+    close(onednn.Packed.of(layer, dtype=torch.float32)(inputs.contiguous()), layer(inputs))
+    close(onednn.product(inputs, layer.weight, layer.bias, "relu"), layer(inputs).relu())
+
+
+@pytest.mark.parametrize("config", [transformers.Dinov2Config, transformers.Dinov2WithRegistersConfig])
+@pytest.mark.parametrize("changes", [{"out_indices": [0, 2]}, {"apply_layernorm": False, "out_indices": [1, 3]}])
+def test_dinov2(config, changes):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2, "patch_size": 8}
+    backbone = transformers.AutoBackbone.from_config(config(**sizes, **changes)).eval()
+    for values in backbone.parameters():
+        values.normal_(0, 0.3)
+    images = torch.randn(2, 3, 67, 96)
+    assert fast.FastDinov2.fits(backbone)
+    close(fast.FastDinov2(backbone, torch.float32)(images).feature_maps, backbone(images).feature_maps)
+
+
+@pytest.mark.parametrize("height", [1, 4, 5])
+def test_a_convolution_in_place_and_in_bands(height, monkeypatch):
+    monkeypatch.setattr(pixel_decoder, "CHUNK_ROWS", 3)
+    torch.manual_seed(0)
+    conv, maps = torch.nn.Conv2d(4, 4, 3, padding=1), torch.randn(height, 6, 4)
+    close(pixel_decoder._convolve_(conv, maps.clone(), torch.float32), as_maps(conv(as_batch(maps))))
 
 
 @pytest.mark.parametrize("size", [(32, 32), (96, 96), (100, 172)])
@@ -123,6 +155,9 @@ def test_on_an_untested_transformers_it_must_agree_with_stock(monkeypatch):
 
     monkeypatch.setattr(fast, "TESTED_TRANSFORMERS", "0.")
     assert is_fast(AnomalySegmenter(mask2former(), device="cpu"))
+    assert isinstance(AnomalySegmenter(light(), device="cpu").network.backbone, fast.FastDinov2)
+    monkeypatch.setattr("transformers.models.dinov2.modeling_dinov2.Dinov2LayerScale.forward", lambda _, x: 9 * x)
+    assert not isinstance(AnomalySegmenter(light(), device="cpu").network.backbone, fast.FastDinov2)
     monkeypatch.setattr("transformers.models.swin.modeling_swin.SwinPatchMerging.forward", merge_twice_as_strongly)
     assert not is_fast(AnomalySegmenter(mask2former(), device="cpu"))
 

@@ -103,7 +103,7 @@ def test_a_bonnet_is_known_in_a_short_clip(search, tmp_path):
 
 
 def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypatch):
-    look, count = Looker.look, iter(range(100))
+    look, count = Looker._as_look, iter(range(100))
 
     def moody(*arguments):
         found = look(*arguments)
@@ -111,7 +111,7 @@ def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypat
             found.scores[:] = found.scores.min()
         return found
 
-    monkeypatch.setattr(Looker, "look", moody)
+    monkeypatch.setattr(Looker, "_as_look", moody)
     events, aside = search(drive(tmp_path / "a.mp4", 10, lambda time: [BONNET]))
     assert (events, len(aside)) == ([], 1)
 

@@ -95,6 +95,7 @@ MODEL_SETTINGS = (
     "max_pixels",
     "precision",
     "device",
+    "batch_size",
     "flip",
     "scales",
     "second_look",

@@ -3,7 +3,7 @@
 import re
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from rba.shipped import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from rba.inference.segmenter import AnomalySegmenter
+    from rba.scanning.ownership import Layout
 
 Command = Callable[..., Any]
 
@@ -76,12 +77,20 @@ second_look_option = click.option(
     default=None,
     help="Score the far road again at the frame's own resolution.  [default: the model's choice]",
 )
-device_options = options(
-    click.option("--precision", default="float32", show_default=True, help="float32, bfloat16 or float16."),
-    click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
-)
+
+
+def device_options(precision: str) -> Callable[[Command], Command]:
+    """With this default."""
+    precisions = "float32, bfloat16, float16, int8, or auto: the fastest here that keeps the maps."
+    return options(
+        click.option("--precision", default=precision, show_default=True, help=precisions),
+        click.option("--device", help="cpu, cuda or mps.  [default: the best there is]"),
+        click.option("--batch-size", type=click.IntRange(1), help="Frames in one pass.  [default: 1, on a GPU 4]"),
+    )
+
+
 running_options = options(
-    device_options,
+    device_options("float32"),
     click.option("--flip", is_flag=True, help="Average with the mirrored image."),
     click.option("--scales", default="1", callback=_numbers, help="Average over scales, such as 0.75,1,1.25."),
     second_look_option,
@@ -90,11 +99,21 @@ scorer_option = click.option("--scorer", help="rba, max_logit, energy, …  [def
 
 
 def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
-    from rba.inference.processes import Processes
-    from rba.inference.segmenter import AnomalySegmenter
+    from rba.inference.launching import segmenter_for_all
 
-    settings["device"] = settings.get("device") or Processes.current().device
-    return AnomalySegmenter.from_pretrained(model, **settings)
+    return segmenter_for_all(model, **settings)
+
+
+def open_resumed(settings: Mapping[str, object], layout: "Layout", out: Path, overwrite: bool) -> "AnomalySegmenter":
+    """Work goes on with the default model and the precision that it began with, unless the user names others."""
+    chosen = dict(settings)
+    if not overwrite:
+        typed = given(chosen)
+        if "model" not in typed:
+            chosen["model"] = layout.shipped_model(out) or chosen["model"]
+        if typed.get("precision", "auto") == "auto":
+            chosen["precision"] = layout.precision(out) or chosen["precision"]
+    return open_segmenter(str(chosen.pop("model")), **chosen)
 
 
 def take_label_options(values: dict[str, Any]) -> LabelOptions:

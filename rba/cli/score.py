@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rba.cli.options import given, model_options, open_segmenter, running_options, scorer_option
+from rba.cli.options import model_options, open_resumed, running_options, scorer_option
 from rba.cli.output import counted, echo, is_first_process
 from rba.errors import MissingFileError, RbaError
 
@@ -75,10 +75,8 @@ def score(
     from rba.scanning.ownership import SCAN
     from rba.scanning.scan import ScanOptions, scan
 
-    if "model" not in given(settings) and not overwrite:  # A scan goes on with the default of its time.
-        settings["model"] = SCAN.shipped_model(out) or settings["model"]
     options = ScanOptions(_region(region), min_area, frame_step, maps)
-    records, tally = scan(open_segmenter(**settings), inputs, out, options, overwrite)
+    records, tally = scan(open_resumed(settings, SCAN, out, overwrite), inputs, out, options, overwrite)
     if records:
         flagged = sorted((record for record in records if record["objects"]), key=lambda record: -record["score"])
         echo(f"Unknown objects in {len(flagged)} of {counted(len(records), 'frame')}.")

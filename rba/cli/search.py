@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rba.cli.options import device_options, given, model_options, open_segmenter, scorer_option
+from rba.cli.options import device_options, model_options, open_resumed, scorer_option
 from rba.cli.output import counted, echo, is_first_process
 from rba.cli.score import check_inputs, restart_option, threshold_option
 from rba.searching.defaults import EVERY, SCREEN_PIXELS
@@ -56,7 +56,7 @@ def _report(findings: "Findings") -> None:
 )
 @model_options
 @scorer_option
-@device_options
+@device_options("auto")
 @threshold_option
 @restart_option
 def search(
@@ -65,7 +65,6 @@ def search(
     every: float,
     screen_pixels: int,
     overwrite: bool,
-    model: str,
     **settings: object,
 ) -> None:
     """Turn hours of footage into a short list of strange things.
@@ -76,9 +75,7 @@ def search(
     from rba.scanning.ownership import SEARCH
     from rba.searching.run import run_search
 
-    if not given({"model": model}) and not overwrite:  # A search goes on with the default of its time.
-        model = SEARCH.shipped_model(out) or model
-    findings = run_search(open_segmenter(model, **settings), inputs, out, every, screen_pixels, overwrite)
+    findings = run_search(open_resumed(settings, SEARCH, out, overwrite), inputs, out, every, screen_pixels, overwrite)
     if is_first_process():
         if findings.videos or findings.photos:
             _report(findings)

@@ -21,8 +21,9 @@ def pooled_pixels(segmenter: AnomalySegmenter, frames: FrameSet, title: str) -> 
         Processes.current(),
         PixelMetrics(),
     )
-    for number, image, labels in progress(frames, processes, title):
-        pixels.update(source.maps(frames.frames[number], image)[0], labels)
+    shown = ((frames.frames[number], image, labels) for number, image, labels in progress(frames, processes, title))
+    for labels, (scores,) in source.each(shown):
+        pixels.update(scores, labels)
     return processes.merge(pixels).compute()
 
 

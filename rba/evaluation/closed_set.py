@@ -8,6 +8,7 @@ from rba.data.frames import FrameSet
 from rba.data.known import for_classes
 from rba.data.labels import ORDINARY, VOID
 from rba.evaluation.run import progress, run_record
+from rba.evaluation.sources import maps_of_each
 from rba.inference.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.json_object import JsonObject
@@ -17,8 +18,9 @@ from rba.metrics import ClassMetrics
 def evaluate_classes(frames: FrameSet, segmenter: AnomalySegmenter) -> JsonObject:
     names, processes = segmenter.class_names, Processes.current()
     frames, metric = for_classes(frames, names), ClassMetrics(len(names))
-    for _, image, labels in progress(frames, processes, "Segmenting"):
-        metric.update(segmenter.maps(image, []).labels, np.where(labels < ORDINARY, labels, VOID))
+    shown = ((image, labels) for _, image, labels in progress(frames, processes, "Segmenting"))
+    for labels, maps in maps_of_each(segmenter, shown, []):
+        metric.update(maps.labels, np.where(labels < ORDINARY, labels, VOID))
     figures = processes.merge(metric).compute()
     iou = {name: None if math.isnan(value) else value for name, value in zip(names, figures["iou"], strict=True)}
     return {"miou": figures["miou"], "iou": iou, "run": run_record(frames, segmenter.describe())}

@@ -22,7 +22,7 @@ from rba.errors import RbaError
 from rba.evaluation import bootstrap
 from rba.evaluation.cliff import cliff_warnings
 from rba.evaluation.ordinary import ordinary_figures
-from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps
+from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps, maps_of_each
 from rba.files import PathLike, stamp
 from rba.inference.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
@@ -155,9 +155,11 @@ class _Store:
     processes: Processes
 
     def fill(self, source: MapSource) -> None:
-        for number, image, labels in progress(self.frames, self.processes, "Scoring"):
+        read = progress(self.frames, self.processes, "Scoring")
+        shown = ((self.frames.frames[number], image, (number, labels)) for number, image, labels in read)
+        for (number, labels), maps in source.each(shown):
             np.save(self.folder / f"{number}.npy", labels)
-            for index, scores in enumerate(source.maps(self.frames.frames[number], image)):
+            for index, scores in enumerate(maps):
                 np.save(self.folder / f"{number}-{index}.npy", scores)
 
     def fill_ordinary(self, source: ModelMaps, frames: OrdinaryFrames) -> None:
@@ -167,8 +169,8 @@ class _Store:
         images = tqdm(
             prefetch(frames.__getitem__, own), "Ordinary", len(own), unit="frame", disable=hidden, leave=False
         )
-        for number, image in zip(own, images, strict=True):
-            for index, scores in enumerate(source.segmenter.maps(image, source.scorers).scores):
+        for number, maps in maps_of_each(source.segmenter, zip(images, own, strict=True), source.scorers):
+            for index, scores in enumerate(maps.scores):
                 np.save(self.folder / f"ordinary-{number}-{index}.npy", scores.numpy())
 
     def read_ordinary(self, index: int) -> Iterator[np.ndarray]:

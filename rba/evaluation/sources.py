@@ -1,8 +1,8 @@
 """Where the maps to be evaluated come from: a model, or a folder that another method wrote."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -10,18 +10,30 @@ from rba.data.discovery import IMAGE_SUFFIXES, find_files
 from rba.data.frames import Frame
 from rba.data.images import open_image, resize
 from rba.errors import MissingFileError, RbaError, first_line, import_extra
+from rba.inference.maps import Maps
 from rba.inference.segmenter import AnomalySegmenter
 from rba.json_object import JsonObject
-from rba.scoring import ScorerLike, scorer_name
+from rba.scoring import Scorer, ScorerLike, scorer_name
 
 MAP_SUFFIXES = (".npy", ".npz", ".hdf5", ".h5", ".tif", ".tiff", ".png")
+
+Extra = TypeVar("Extra")
+
+
+def maps_of_each(
+    segmenter: AnomalySegmenter, shown: Iterable[tuple[np.ndarray, Extra]], scorers: Sequence[Scorer]
+) -> Iterator[tuple[Extra, Maps]]:
+    """For each image, what came with it and its maps. Images of one size share the model's passes."""
+    for batch in segmenter.batches(shown, lambda pair: pair[0]):
+        images, extras = zip(*batch, strict=True)
+        yield from zip(extras, segmenter.batch_maps(images, scorers), strict=True)
 
 
 class MapSource(Protocol):
     names: list[str]
 
-    def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
-        """An H×W map for each name."""
+    def each(self, shown: Iterable[tuple[Frame, np.ndarray, Extra]]) -> Iterator[tuple[Extra, list[np.ndarray]]]:
+        """For each frame and its image, what came with them, and an H×W map for each name."""
 
     def score_range(self, index: int) -> tuple[float, float] | None: ...
 
@@ -43,10 +55,11 @@ class ModelMaps:
         if len(set(self.names)) < len(self.names):
             raise RbaError(f"The scorers {', '.join(self.names)} repeat a name. List each once.")
 
-    def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
-        size = image.shape[0], image.shape[1]
-        found = self.segmenter.maps(resize(image, self.input_size or size), self.scorers)
-        return [resize(scores.numpy(), size) for scores in found.scores]
+    def each(self, shown: Iterable[tuple[Frame, np.ndarray, Extra]]) -> Iterator[tuple[Extra, list[np.ndarray]]]:
+        sized = ((image, (image.shape[0], image.shape[1]), extra) for _, image, extra in shown)
+        inputs = ((resize(image, self.input_size or size), (size, extra)) for image, size, extra in sized)
+        for (size, extra), found in maps_of_each(self.segmenter, inputs, self.scorers):
+            yield extra, [resize(scores.numpy(), size) for scores in found.scores]
 
     def score_range(self, index: int) -> tuple[float, float]:
         return self.scorers[index].score_range(len(self.segmenter.class_names))
@@ -80,6 +93,9 @@ class StoredMaps:
         if len(found) > 1:
             raise RbaError(f"{found[0]} and {found[1]} could both be the map of {name}. Remove one.")
         return found[0]
+
+    def each(self, shown: Iterable[tuple[Frame, np.ndarray, Extra]]) -> Iterator[tuple[Extra, list[np.ndarray]]]:
+        return ((extra, self.maps(frame, image)) for frame, image, extra in shown)
 
     def maps(self, frame: Frame, image: np.ndarray) -> list[np.ndarray]:
         path = self.files[frame.name]

@@ -40,8 +40,8 @@ def write_submission(
     folder, processes = out / "anomaly_p" / method / _set_folder(frames, track), Processes.current()
     refuse_overwrite(folder, overwrite)
     processes.gather(None)  # No process writes before all have looked.
-    for frame in tqdm(processes.share(all_frames(frames)), "Scoring", disable=not processes.is_first):
-        (scores,) = source.maps(frame, frame.read_image())
+    own = tqdm(processes.share(all_frames(frames)), "Scoring", disable=not processes.is_first)
+    for frame, (scores,) in source.each((frame, frame.read_image(), frame) for frame in own):
         if not np.abs(scores).max() <= np.finfo(np.float16).max:
             raise RbaError(f"The map of {frame.name} is NaN or does not fit float16. Scale the scores down.")
         name = Path(frame.name).name if frames.submitted_as else frame.name  # Without the scene's folder.

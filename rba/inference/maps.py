@@ -1,15 +1,21 @@
 """From the votes of one or more views to maps of the whole image."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rba.errors import RbaError
+from rba.inference.second_look import SecondLook
 from rba.inference.views import View
 from rba.scoring import Scorer, Votes, scorer_name
 from rba.scoring.votes import output_field
+
+# Runs the model on views of images, when the next votes are asked for.
+VotesFor = Callable[[Sequence[tuple[np.ndarray, View]]], Iterator[Votes]]
 
 
 @dataclass(frozen=True)
@@ -57,21 +63,58 @@ def read_votes(votes: Votes, scorers: Sequence[Scorer], with_confidence: bool = 
     return Maps(scores, labels, confidence)
 
 
-def blend_views(size: tuple[int, int], seen: Iterable[tuple[View, Votes]], scorers: Sequence[Scorer]) -> Maps:
-    """Scores are averaged; a pixel's class comes from the view that is surest of it."""
-    totals = [torch.zeros(size) for _ in scorers]
-    labels, surest, coverage = torch.zeros(size, dtype=torch.int32), torch.zeros(size), torch.zeros(size)
-    for view, votes in seen:
-        maps = read_votes(votes, scorers, with_confidence=True)
+class Blend:
+    """An image's views, as they come. Scores are averaged; a pixel's class is that of the view that is surest."""
+
+    def __init__(self, size: tuple[int, int], scorers: Sequence[Scorer]) -> None:
+        self.scorers, self.totals = scorers, [torch.zeros(size) for _ in scorers]
+        self.labels = torch.zeros(size, dtype=torch.int32)
+        self.surest, self.coverage = torch.zeros(size), torch.zeros(size)
+
+    def add(self, view: View, votes: Votes) -> None:
+        maps = read_votes(votes, self.scorers, with_confidence=True)
         assert maps.confidence is not None
         *scores, classes, confidence = (
             part.flip(1) if view.flipped else part for part in (*maps.scores, maps.labels, maps.confidence)
         )
         window, weights = (view.rows, view.columns), view.weights()
-        for total, part in zip(totals, scores, strict=True):
+        for total, part in zip(self.totals, scores, strict=True):
             total[window].addcmul_(part, weights)
-        coverage[window] += weights
-        surer = confidence.mul_(weights) > surest[window]
-        torch.where(surer, classes, labels[window], out=labels[window])
-        torch.where(surer, confidence, surest[window], out=surest[window])
-    return Maps([total.div_(coverage) for total in totals], labels)
+        self.coverage[window] += weights
+        labels, surest = self.labels[window], self.surest[window]
+        surer = confidence.mul_(weights) > surest
+        torch.where(surer, classes, labels, out=labels)
+        torch.where(surer, confidence, surest, out=surest)
+
+    def finish(self) -> Maps:
+        return Maps([total.div_(self.coverage) for total in self.totals], self.labels)
+
+
+def first_looks(
+    images: Sequence[np.ndarray], views: Sequence[View], scorers: Sequence[Scorer], votes_for: VotesFor
+) -> list[Maps]:
+    """For images of one size."""
+    seen = votes_for([(image, view) for view in views for image in images])
+    if len(views) == 1:
+        return [replace(read_votes(votes, scorers), features=read_features(votes, views[0])) for votes in seen]
+    blends = [Blend((image.shape[0], image.shape[1]), scorers) for image in images]
+    for view, blend in product(views, blends):
+        blend.add(view, next(seen))
+    return [blend.finish() for blend in blends]
+
+
+def add_second_looks(
+    images: Sequence[np.ndarray],
+    found: Sequence[Maps],
+    look: SecondLook,
+    scorers: Sequence[Scorer],
+    votes_for: VotesFor,
+) -> None:
+    """Changes the scores in `found`."""
+    bands = [look.band(maps.labels) for maps in found]
+    strips = [image[band.numpy()] for image, band in zip(images, bands, strict=True)]
+    seen = votes_for(list(product(strips, look.tiles)))
+    for maps, band in zip(found, bands, strict=True):
+        closer = [read_votes(next(seen), scorers).scores for _ in look.tiles]
+        for scores, tiles in zip(maps.scores, zip(*closer, strict=True), strict=True):
+            scores[band] = look.merge(scores, tiles, maps.labels, band)

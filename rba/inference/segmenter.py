@@ -1,29 +1,35 @@
 """From an image to an anomaly map."""
 
 import json
+import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import torch
 from PIL import Image
+from torch import nn
 from transformers import PreTrainedModel
 
 from rba.data.images import load_image
-from rba.data.prefetch import prefetch
+from rba.data.prefetch import prefetch, read_ahead
 from rba.errors import RbaError
 from rba.files import PathLike
-from rba.inference.devices import PRECISIONS, autocast, choose_device, choose_precision
-from rba.inference.maps import Maps, blend_views, read_features, read_votes
+from rba.inference.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
+from rba.inference.devices import AUTO, PRECISIONS, autocast, choose_device, choose_precision, precisions_of
+from rba.inference.maps import Maps, add_second_looks, first_looks
 from rba.inference.regions import ground_ids, road_ids
 from rba.inference.result import Result
 from rba.inference.second_look import SecondLook, gains_from_second_look
+from rba.inference.trials import fastest_precision, warn_if_slower
 from rba.inference.views import View, plan_views
 from rba.json_object import JsonObject
-from rba.models.fast import speed_up
+from rba.models.fast import can_speed_up, speed_up
 from rba.models.networks.parts import class_names_of, not_a_mask_classifier, weights_fingerprint
 from rba.models.networks.preprocessing import model_inputs
 from rba.models.networks.weight_sharing import weight_sharing_copy
@@ -43,6 +49,9 @@ if TYPE_CHECKING:
 IDLE_QUERY_TOLERANCE = 1e-5
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray | torch.Tensor
+Item = TypeVar("Item")
+
+logger = logging.getLogger(__name__)
 
 
 def runnable_copy(model: PreTrainedModel, device: torch.device) -> PreTrainedModel:
@@ -60,7 +69,9 @@ class AnomalySegmenter:
         model: A `transformers` mask classifier. It is left as it is: the segmenter runs a copy of its
             modules. Make a new segmenter after you change its weights.
         scorer: A name, a `Scorer` or a `function(outputs, size)`. The default is the model's own, or RbA.
-        precision: `"float32"`, `"bfloat16"`, or on a GPU `"float16"`. Scoring is always in `float32`.
+        precision: `"float32"`, `"bfloat16"`, on an x86 CPU `"int8"`, or on a GPU `"float16"`. `"auto"` takes
+            the fastest here that keeps the model's maps, and the attribute `precision` then names it.
+            Scoring is always in `float32`.
         device: The default is CUDA, then MPS, then the CPU.
         max_pixels: Larger images are scaled down to this area for the model. Maps keep the image's size.
         threshold: The score above which a pixel is unknown. The default is the calibrated one.
@@ -71,6 +82,8 @@ class AnomalySegmenter:
         processor: The model's image processor, for its normalisation. The default is the one saved
             beside the model, or else ImageNet's.
         fast: Use the fast paths. `RBA_FAST=0` in the environment turns them off too.
+        batch_size: The most frames or tiles of one size in a pass of the model. The default is 1 on
+            a CPU and 4 on a GPU. It is halved when memory runs out.
     """
 
     def __init__(
@@ -87,6 +100,7 @@ class AnomalySegmenter:
         second_look: bool | None = None,
         processor: "BaseImageProcessor | ProcessorMixin | None" = None,
         fast: bool = True,
+        batch_size: int | None = None,
     ) -> None:
         self.bundle = model if isinstance(model, Bundle) else bundle_in_memory(model, processor)
         if max_pixels is not None:
@@ -100,11 +114,26 @@ class AnomalySegmenter:
             self.threshold = threshold
         self.flip, self.scales = flip, tuple(scales)
         self.device = choose_device(device)
-        self.precision = choose_precision(precision, self.device)
+        self.batch_size = choose_batch_size(batch_size, self.device)
         self.fast = fast and fast_paths_allowed()
-        self.network = runnable_copy(self.model, self.device)
-        if self.fast and self.device.type == "cpu":
-            self.network = speed_up(self.network, PRECISIONS[self.precision])
+        self.precision = self._settle_precision(precision)
+        self.network = self._network_at(self.precision)
+
+    def _network_at(self, precision: str) -> nn.Module:
+        network = runnable_copy(self.model, self.device)
+        return speed_up(network, PRECISIONS[precision]) if self.fast and self.device.type == "cpu" else network
+
+    def _settle_precision(self, asked: str | torch.dtype) -> str:
+        can_quantise = self.fast and can_speed_up(self.model)
+        if asked == AUTO:
+            candidates = [name for name in precisions_of(self.device) if name != "int8" or can_quantise]
+            return fastest_precision(self.bundle, self.device, candidates, self._network_at)
+        precision = choose_precision(asked, self.device)
+        if precision == "int8" and not can_quantise:
+            logger.warning("int8 needs the fast paths, and a model without hooks or adapters. rba runs in float32.")
+            return "float32"
+        warn_if_slower(precision, self.device)
+        return precision
 
     @classmethod
     def from_pretrained(
@@ -176,56 +205,70 @@ class AnomalySegmenter:
     @overload
     def __call__(self, images: Sequence[ImageLike]) -> list[Result]: ...
     def __call__(self, images: ImageLike | Sequence[ImageLike]) -> Result | list[Result]:
-        """Score a path, URL, PIL image, array or tensor. A list gives a list, each image scored on its own."""
+        """Score a path, URL, PIL image, array or tensor. A list gives a list; no image affects another's map."""
         return list(self.stream(images)) if isinstance(images, list | tuple) else self.score_pixels(load_image(images))
 
     def stream(self, images: Iterable[ImageLike]) -> Iterator[Result]:
-        """Score images one by one in constant memory, decoding the next while the model runs."""
-        return map(self.score_pixels, prefetch(load_image, images))
+        """Score images in constant memory, decoding the next while the model runs."""
+        return chain.from_iterable(map(self.score_batch, self.batches(prefetch(load_image, images), lambda it: it)))
+
+    def batches(self, items: Iterable[Item], image_of: Callable[[Item], np.ndarray]) -> Iterator[list[Item]]:
+        """`items` in order, in runs of up to `batch_size` whose images have one size."""
+        runs = same_size_batches(items, lambda item: image_of(item).shape[:2], self.batch_size)
+        return runs if self.batch_size == 1 else read_ahead(runs)
 
     def score_pixels(self, image: np.ndarray) -> Result:
         """Score an image that is known to be H×W×3 `uint8`."""
-        maps = self.maps(image, [self.scorer])
-        score_range = self.scorer.score_range(len(self.class_names))
-        name = scorer_name(self.scorer)
-        return Result(
-            maps.scores[0].numpy(),
-            maps.labels.numpy(),
-            image,
-            self.class_names,
-            name,
-            score_range,
-            self.threshold,
-            self.second_look,
-        )
+        return self._result(image, self.maps(image, [self.scorer]))
 
-    @torch.no_grad()
+    def score_batch(self, images: Sequence[np.ndarray]) -> list[Result]:
+        """`score_pixels` for images of one size."""
+        if len(images) == 1:
+            return [self.score_pixels(images[0])]
+        return list(map(self._result, images, self.batch_maps(images, [self.scorer])))
+
+    def _result(self, image: np.ndarray, maps: Maps) -> Result:
+        scale = scorer_name(self.scorer), self.scorer.score_range(len(self.class_names))
+        anomaly, labels = maps.scores[0].numpy(), maps.labels.numpy()
+        return Result(anomaly, labels, image, self.class_names, *scale, self.threshold, self.second_look)
+
     def maps(self, image: np.ndarray, scorers: Sequence[Scorer], scale: float | None = None) -> Maps:
         """Several scorers' maps for an H×W×3 `uint8` image, from shared forward passes.
 
         With `scale`, the model takes just one look, at that scale.
         """
-        size, preprocessing = (image.shape[0], image.shape[1]), self.bundle.preprocessing
+        return self.batch_maps([image], scorers, scale)[0]
+
+    @torch.no_grad()
+    def batch_maps(
+        self, images: Sequence[np.ndarray], scorers: Sequence[Scorer], scale: float | None = None
+    ) -> list[Maps]:
+        """`maps` for images of one size. When memory runs out, `batch_size` is halved for good."""
+        if len(sizes := {(image.shape[0], image.shape[1]) for image in images}) != 1:
+            raise RbaError(f"A batch needs images of one size, not {sorted(sizes)}. Use stream for any sizes.")
+        size, preprocessing = sizes.pop(), self.bundle.preprocessing
         looks = (self.scales, self.flip) if scale is None else ([scale / preprocessing.scale_for(size)], False)
         views = plan_views(size, preprocessing, *looks)
-        prune = self.fast and all(scorer.pointwise for scorer in scorers)
+        votes_for = partial(self._votes, prune=self.fast and all(scorer.pointwise for scorer in scorers))
+        while True:
+            try:
+                found = first_looks(images, views, scorers, votes_for)
+                if scorers and scale is None and (look := self.plan_second_look(size)):
+                    add_second_looks(images, found, look, scorers, votes_for)
+                return found
+            except (RuntimeError, MemoryError) as error:
+                if self.batch_size == 1 or not is_out_of_memory(error):
+                    raise
+            self.batch_size //= 2
+            logger.warning("Memory ran out, so the batch size is now %d.", self.batch_size)
 
-        def votes_for(pixels: np.ndarray, view: View) -> Votes:
-            votes = Votes.from_outputs(self.forward(pixels, view), view.size, view.padded_size)
-            return votes.without_idle_queries(IDLE_QUERY_TOLERANCE) if prune else votes
-
-        if len(views) == 1:
-            votes = votes_for(image, views[0])
-            maps = replace(read_votes(votes, scorers), features=read_features(votes, views[0]))
-            del votes
-        else:
-            maps = blend_views(size, ((view, votes_for(image, view)) for view in views), scorers)
-        if scorers and scale is None and (look := self.plan_second_look(size)):
-            band = look.band(maps.labels)
-            closer = [read_votes(votes_for(image[band.numpy()], tile), scorers).scores for tile in look.tiles]
-            for scores, tiles in zip(maps.scores, zip(*closer, strict=True), strict=True):
-                scores[band] = look.merge(scores, tiles, maps.labels, band)
-        return maps
+    def _votes(self, shown: Sequence[tuple[np.ndarray, View]], prune: bool) -> Iterator[Votes]:
+        for batch in same_size_batches(shown, lambda pair: pair[1].padded, self.batch_size):
+            outputs = [self.forward(*batch[0])] if len(batch) == 1 else split_outputs(self._run(batch), len(batch))
+            for _, view in batch:
+                votes = Votes.from_outputs(outputs.pop(0), view.size, view.padded_size)
+                yield votes.without_idle_queries(IDLE_QUERY_TOLERANCE) if prune else votes
+                del votes
 
     def plan_second_look(self, size: tuple[int, int]) -> SecondLook | None:
         """None if it is off, or if the first look already shows an image of this size well."""
@@ -237,7 +280,12 @@ class AnomalySegmenter:
     @torch.no_grad()
     def forward(self, image: np.ndarray, view: View) -> MaskOutputs:
         """The model's own output for one view of an image."""
-        pixel_values = self.bundle.preprocessing.normalise(view.pixels(image).to(self.device), view.padded)
+        return self._run([(image, view)])
+
+    def _run(self, batch: Sequence[tuple[np.ndarray, View]]) -> MaskOutputs:
+        normalise = self.bundle.preprocessing.normalise
+        inputs = [normalise(view.pixels(image).to(self.device), view.padded) for image, view in batch]
+        pixel_values = inputs[0] if len(inputs) == 1 else torch.cat(inputs)
         with autocast(self.device, self.precision):
             outputs = self.network(**model_inputs(self.model, pixel_values))
         if output_field(outputs, "class_queries_logits") is None:

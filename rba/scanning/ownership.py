@@ -30,10 +30,17 @@ class Layout:
     def is_in(self, folder: Path) -> bool:
         return (folder / self.settings_file).is_file()
 
+    def _stored(self, folder: Path, setting: str) -> str | None:
+        stored = read_json(folder / self.settings_file) if self.is_in(folder) else {}
+        return stored.get("settings", {}).get(setting)
+
+    def precision(self, folder: Path) -> str | None:
+        """The precision at which the work in `folder` began."""
+        return self._stored(folder, "precision")
+
     def shipped_model(self, folder: Path) -> str | None:
         """The name of the model that began the work in `folder`, if it comes with the package."""
-        stored = read_json(folder / self.settings_file) if self.is_in(folder) else {}
-        name = stored.get("settings", {}).get("model")
+        name = self._stored(folder, "model")
         return name if name in SHIPPED_MODELS else None
 
 

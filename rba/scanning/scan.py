@@ -138,15 +138,16 @@ def scan(
         ThreadPoolExecutor(1) as writer,
     ):
         writing: Future[None] = writer.submit(lambda: None)
-        for frame in read_ahead(_read(sources, folder, processes, tally, bar)):
-            result = segmenter.score_pixels(frame.image)
-            writing.result()
-            if result.anomaly.size > OVERLAP_PIXELS:
-                write(frame, result)
-            else:
-                writing = writer.submit(write, frame, result)
-            bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
-            del frame, result
+        frames = read_ahead(_read(sources, folder, processes, tally, bar))
+        for batch in segmenter.batches(frames, lambda frame: frame.image):
+            for frame, result in zip(batch, segmenter.score_batch([each.image for each in batch]), strict=True):
+                writing.result()
+                if result.anomaly.size > OVERLAP_PIXELS:
+                    write(frame, result)
+                else:
+                    writing = writer.submit(write, frame, result)
+                bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
+            del batch, frame, result
         writing.result()
     tally = processes.merge(tally)
     tally.warn()

@@ -4,14 +4,18 @@ import logging
 import math
 import os
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
+from rba.data.images import load_image
 from rba.errors import RbaError
 from rba.files import PathLike
+from rba.inference.devices import AUTO
+from rba.inference.launching import segmenter_for_all
 from rba.inference.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.scanning.inputs import Source, require_sources
@@ -49,10 +53,27 @@ def _write_plans(sources: Sequence[Source], folder: SearchFolder, processes: Pro
                 tally.fail(source.location, error)
 
 
-def _search_source(looker: Looker, folder: SearchFolder, plan: Plan, numbers: Iterable[int], bar: tqdm) -> None:
-    if plan.duration is None:
-        folder.write_part(plan, 0, search_photo(looker, plan, Album(folder.path, folder.picture_stem(plan, 0))))
-        return
+def _search_photos(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, bar: tqdm) -> None:
+    def readable() -> Iterator[tuple[Plan, np.ndarray]]:
+        for job in jobs:
+            plan = job[0]
+            try:
+                yield plan, load_image(plan.source.location)
+            except RbaError as error:
+                tally.fail(plan.source.location, error)
+            bar.update(cost_of(job))
+
+    for batch in looker.segmenter.batches(readable(), lambda pair: pair[1]):
+        try:
+            for (plan, image), look in zip(batch, looker.looks([image for _, image in batch], None), strict=True):
+                album = Album(folder.path, folder.picture_stem(plan, 0))
+                folder.write_part(plan, 0, search_photo(looker, image, look, album))
+        except RbaError as error:
+            for plan, _ in batch:
+                tally.fail(plan.source.location, error)
+
+
+def _search_video(looker: Looker, folder: SearchFolder, plan: Plan, numbers: Iterable[int], bar: tqdm) -> None:
     with VideoSearch(looker, plan) as video:
         for number in numbers:
             album = Album(folder.path, folder.picture_stem(plan, number))
@@ -64,10 +85,11 @@ def _work(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tall
     with tqdm(
         None, "Searching", sum(map(cost_of, jobs)), disable=not (shown and jobs), bar_format=BAR, smoothing=0
     ) as bar:
-        for plan, group in groupby(jobs, lambda job: job[0]):
+        _search_photos(looker, folder, [job for job in jobs if job[0].duration is None], tally, bar)
+        for plan, group in groupby((job for job in jobs if job[0].duration is not None), lambda job: job[0]):
             own, before = list(group), bar.n
             try:
-                _search_source(looker, folder, plan, (number for _, number in own), bar)
+                _search_video(looker, folder, plan, (number for _, number in own), bar)
             except RbaError as error:
                 tally.fail(plan.source.location, error)
             bar.update(before + sum(map(cost_of, own)) - bar.n)
@@ -130,7 +152,7 @@ def search(
         inputs: Files, folders, globs, or URLs of photos.
         out: The folder for `events.jsonl` and the review page, in which a search also resumes. Without
             one nothing is kept, and the events have no pictures.
-        model: A segmenter, or the name or folder of a model.
+        model: A segmenter, or the name or folder of a model, which then runs at the precision `"auto"`.
         every: The most seconds between two screened frames.
         screen_pixels: Frames are scaled down to this area for screening.
         overwrite: Discard earlier results in `out`, instead of resuming.
@@ -147,7 +169,7 @@ def search(
         folder = Path(scratch if out is None else out).expanduser()
         if not isinstance(model, AnomalySegmenter):
             name = model or (None if overwrite else SEARCH.shipped_model(folder))
-            model = AnomalySegmenter.from_pretrained(name, device=Processes.current().device)
+            model = segmenter_for_all(name, precision=(None if overwrite else SEARCH.precision(folder)) or AUTO)
         findings = run_search(model, texts, folder, every, screen_pixels, overwrite)
     if not findings.videos and not findings.photos:
         raise RbaError(next(iter(findings.tally.failed.values())))

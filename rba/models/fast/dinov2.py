@@ -8,7 +8,7 @@ from transformers.models.dinov2.modeling_dinov2 import Dinov2Backbone, Dinov2Lay
 
 from rba.compat import dinov2_attention
 from rba.models.fast.banded_attention import LEAST_SIDE, banded_attention
-from rba.models.fast.layers import linear
+from rba.models.fast.layers import linear, maps_dtype
 from rba.onednn import CHUNK_ROWS
 
 
@@ -55,9 +55,11 @@ class FastDinov2(nn.Module):
         stock: Dinov2Backbone = self.stock
         size = image.shape[2] // self.config.patch_size, image.shape[3] // self.config.patch_size
         tokens, found = stock.embeddings(image)[0].contiguous(), []
-        for name, block in zip(stock.stage_names, [None, *stock.encoder.layer], strict=True):
-            if block is not None:
-                run_block(block, tokens, size, self.config.num_attention_heads, self.dtype)
+        for depth, name in enumerate(stock.stage_names):
+            if depth:
+                # In int8, the first block would cause as much error as all the others.
+                dtype = maps_dtype(self.dtype) if depth == 1 else self.dtype
+                run_block(stock.encoder.layer[depth - 1], tokens, size, self.config.num_attention_heads, dtype)
             if name in stock.out_features:
                 grid = tokens[-size[0] * size[1] :].unflatten(0, size)
                 found.append(stock.layernorm(grid) if self.config.apply_layernorm else grid.clone())

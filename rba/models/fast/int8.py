@@ -5,6 +5,8 @@ can overflow. So the scale fits the sums of such pairs into 8 bits: that costs f
 weights, and the sums are exact on every CPU.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -15,7 +17,13 @@ from rba.onednn import as_rows, as_strip, has_onednn
 TINY = 1e-30
 # Stride, padding, dilation and groups.
 PLAIN = [1, 1], [0, 0], [1, 1], 1
-ACTIVATIONS = {"none": lambda values: values, "relu": torch.relu_, "gelu": torch.ops.aten.gelu_}
+# The output's scale, zero point and type, and no fused activation.
+AS_FLOATS: tuple[object, ...] = 1.0, 0, torch.float32, "none", [], ""
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "none": lambda values: values,
+    "relu": torch.relu_,
+    "gelu": torch.ops.aten.gelu_,
+}
 
 
 def has_int8() -> bool:
@@ -59,9 +67,9 @@ class Int8Kernel:
         )
 
     def __call__(self, levels: Tensor, step: float = 1.0, shift: Tensor | None = None) -> Tensor:
-        convolve, output = int8_convolution(), (1.0, 0, torch.float32, "none", [], "")
+        convolve = int8_convolution()
         assert convolve is not None
-        return convolve(levels, step, 0, self.weight, self.scales, self.zero_points, shift, *PLAIN, *output)
+        return convolve(levels, step, 0, self.weight, self.scales, self.zero_points, shift, *PLAIN, *AS_FLOATS)
 
 
 class Int8Product:

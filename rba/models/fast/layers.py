@@ -63,6 +63,6 @@ class Int8Linear(OneDNNLinear):
 def use_int8(network: nn.Module) -> nn.Module:
     """Switch the wide linear layers of any model."""
     for module in network.modules():
-        if type(module) in (nn.Linear, OneDNNLinear) and min(module.weight.shape) >= LEAST_INT8_WIDTH:
+        if type(module) is nn.Linear and min(module.weight.shape) >= LEAST_INT8_WIDTH:
             module.__class__ = Int8Linear
     return network

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
+from rba.inference.maps import Maps
 from rba.inference.objects import UnknownObject
 from rba.inference.regions import ground_ids, road_ids, share_underfoot
 from rba.inference.segmenter import AnomalySegmenter
@@ -81,8 +82,14 @@ class Looker:
 
     def look(self, image: np.ndarray, scale: float | None) -> Look:
         """Once at this scale, or with None in full, as `rba score` does."""
+        return self.looks([image], scale)[0]
+
+    def looks(self, images: Sequence[np.ndarray], scale: float | None) -> list[Look]:
+        """For images of one size."""
+        return list(map(self._as_look, images, self.segmenter.batch_maps(images, [self.segmenter.scorer], scale)))
+
+    def _as_look(self, image: np.ndarray, maps: Maps) -> Look:
         segmenter = self.segmenter
-        maps = segmenter.maps(image, [segmenter.scorer], scale)
         # Where only some looks have features, none uses them, so that all stay comparable.
         has_one_view = not (segmenter.bundle.preprocessing.window or segmenter.flip or len(segmenter.scales) > 1)
         if maps.features is not None and has_one_view:

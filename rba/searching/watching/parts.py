@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from rba.data.images import load_image
+import numpy as np
+
 from rba.data.video import VideoReader
 from rba.inference.objects import find_objects
 from rba.scanning.folder import encoded_mask
@@ -14,7 +15,7 @@ from rba.searching.pieces import Fixing, Part, Piece, Plan
 from rba.searching.sightings import Sighting, area, gap_to_edge, pixel_box, thinned
 from rba.searching.watching.confirming import Proof, confirm, enlarged
 from rba.searching.watching.fixtures import Fixture, Sorter
-from rba.searching.watching.looks import Looker
+from rba.searching.watching.looks import Look, Looker
 from rba.searching.watching.pictures import Album, crop_of
 from rba.searching.watching.screening import Reel, as_object, screen, without_splinters
 
@@ -23,9 +24,8 @@ SIGHTINGS_KEPT = 8
 CUT_OFF = 0.5
 
 
-def search_photo(looker: Looker, plan: Plan, album: Album) -> Part:
-    image = load_image(plan.source.location)
-    look, pieces = looker.look(image, None), []
+def search_photo(looker: Looker, image: np.ndarray, look: Look, album: Album) -> Part:
+    pieces = []
     for found in find_objects(look.scores, looker.threshold, second_look=looker.segmenter.second_look):
         seen, pictures = looker.sighting(found, look, 0), album.stills(crop_of(image, found.box), image, 0)
         pieces.append(Piece([seen], 1, seen.score, seen.on_road, seen, found.image_size, encoded_mask(found), pictures))

@@ -67,10 +67,10 @@ def screen(looker: Looker, reader: VideoReader, times: Sequence[float], spacing:
                     last = frame.time
                     yield due, frame.time, size, frame.pixels(looker.screen_size(size))
 
-    for due, time, size, image in read_ahead(decoded()):
-        look = looker.look(image, 1)
-        usual = min(float(np.median(look.scores[::4, ::4])), looker.threshold)
-        yield Sample(due, time, size, look, looker.threshold - CANDIDATE_MARGIN * (looker.threshold - usual))
+    for batch in looker.segmenter.batches(read_ahead(decoded()), lambda frame: frame[3]):
+        for (due, time, size, _), look in zip(batch, looker.looks([frame[3] for frame in batch], 1), strict=True):
+            usual = min(float(np.median(look.scores[::4, ::4])), looker.threshold)
+            yield Sample(due, time, size, look, looker.threshold - CANDIDATE_MARGIN * (looker.threshold - usual))
 
 
 def as_object(mask: np.ndarray, score: float) -> UnknownObject:

@@ -1,0 +1,69 @@
+"""Giving a device several frames at once."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from rba.errors import RbaError
+from rba.scoring.votes import MaskOutputs, one_image
+
+Item = TypeVar("Item")
+
+GPU_BATCH_SIZE = 4
+# The frames of a batch and their maps wait in the main memory, so a batch ends at this many pixels.
+MOST_PIXELS = 40_000_000
+
+
+def choose_batch_size(batch_size: int | None, device: torch.device) -> int:
+    if batch_size is None:
+        return 1 if device.type == "cpu" else GPU_BATCH_SIZE
+    if not isinstance(batch_size, int) or batch_size < 1:
+        raise RbaError(f"batch_size must be a whole number of at least 1, not {batch_size!r}.")
+    return batch_size
+
+
+def same_size_batches(
+    items: Iterable[Item], size_of: Callable[[Item], tuple[int, ...]], most: int
+) -> Iterator[list[Item]]:
+    """Runs of items that have one (H, W), in order. If an item cannot be read, those before it still come."""
+    batch: list[Item] = []
+    try:
+        for item in items:
+            size = size_of(item)
+            if batch and size != size_of(batch[0]):
+                yield _emptied(batch)
+            batch.append(item)
+            del item  # A large frame must not outlive its batch.
+            if len(batch) >= most or len(batch) * size[0] * size[1] >= MOST_PIXELS:
+                yield _emptied(batch)
+    except Exception:
+        if batch:
+            yield _emptied(batch)
+        raise
+    if batch:
+        yield batch
+
+
+def _emptied(batch: list[Item]) -> list[Item]:
+    taken = batch.copy()
+    batch.clear()
+    return taken
+
+
+def split_outputs(outputs: MaskOutputs, count: int) -> list[MaskOutputs]:
+    """Each image's part of a batch's outputs, of the same type."""
+    if not isinstance(outputs, Mapping):
+        return [one_image(outputs, index) for index in range(count)]
+    fields = {
+        name: value for name, value in outputs.items() if isinstance(value, Tensor) and value.shape[:1] == (count,)
+    }
+    build: Callable[..., MaskOutputs] = type(outputs)
+    return [build(**{name: value[index, None] for name, value in fields.items()}) for index in range(count)]
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Only CUDA has an error class for it."""
+    says_so = any(words in str(error) for words in ("out of memory", "can't allocate memory", "not enough memory"))
+    return says_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
