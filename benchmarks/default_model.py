@@ -1,4 +1,4 @@
-"""A frame's time with each model that comes with the package, in alternation and in `float32`."""
+"""A frame's time with each model that comes with the package, in `float32` and at `auto`, in alternation."""
 
 import argparse
 import statistics
@@ -14,15 +14,22 @@ from rba.shipped import SHIPPED_MODELS
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photo")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--also", nargs="+", default=(), metavar="MODEL")
     arguments = parser.parse_args()
-    segmenters = {name: AnomalySegmenter.from_pretrained(name, device="cpu") for name in SHIPPED_MODELS}
+    segmenters = {
+        (name, precision): AnomalySegmenter.from_pretrained(name, device="cpu", precision=precision)
+        for name in (*SHIPPED_MODELS, *arguments.also)
+        for precision in ("float32", "auto")
+    }
     for size in ((720, 1280), (1024, 2048)):
         image = resize(load_image(arguments.photo), size)
         rounds = [[timed(partial(each, image))[0] for each in segmenters.values()] for _ in range(arguments.rounds)]
         seconds = dict(zip(segmenters, map(statistics.median, zip(*rounds, strict=True)), strict=True))
-        for name, own in seconds.items():
-            print(f"{size[1]}×{size[0]:<6}{name:13}{own:7.2f} s{own / seconds['rba-small']:7.2f}× rba-small's time")
+        print(f"{size[1]}×{size[0]}, beside rba-small in float32")
+        for (name, asked), own in seconds.items():
+            precision, speed = segmenters[name, asked].precision, seconds["rba-small", "float32"] / own
+            print(f"  {name:24}{asked:9}{precision:9}{own:7.2f} s{speed:7.2f}×")
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None, activati
         return torch.ops.aten.gelu_(product(inputs, weight, bias))
     inputs = inputs.to(weight.dtype)
     post: tuple[object, ...] = activation, [], "none" if activation == "gelu" else ""
-    if weight.ndim == 2 and _convolves(weight.dtype) and inputs.numel() >= FEW_ROWS * inputs.shape[-1]:
+    if not weight.is_mkldnn and _convolves(weight.dtype) and inputs.numel() >= FEW_ROWS * inputs.shape[-1]:
         weight = _laid_out(weight)
     if weight.ndim == 2:
         return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, *post)

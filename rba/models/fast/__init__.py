@@ -76,7 +76,8 @@ def speed_up(network: PreTrainedModel, dtype: torch.dtype) -> nn.Module:
     if parts and (is_light or has_fast_decoders):  # These read nothing of a backbone but its feature maps.
         (path,) = parts.backbone
         if _suits(FastDinov2, backbone := network.get_submodule(path)):
-            network.set_submodule(path, FastDinov2(backbone, dtype))
+            # With Mask2Former's decoders, banded attention would double the error of int8.
+            network.set_submodule(path, FastDinov2(backbone, dtype, banded=is_light))
     if dtype == torch.int8:  # Queries and the light head are a small part of the work, and stay exact.
         for path in [""] if parts is None else parts.backbone + (() if is_light else parts.pixel_decoder):
             use_int8(network.get_submodule(path))

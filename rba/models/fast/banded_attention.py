@@ -12,8 +12,8 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 
 # Rows of queries that share their keys, and the rows above and below that they see exactly. Both are even.
 BAND, MARGIN = 4, 4
-# With fewer rows or columns, merging costs what it saves.
-LEAST_SIDE = 24
+# With fewer rows or columns, merging saves little. The tiles of a second look have fewer, and stay exact.
+LEAST_SIDE = 28
 # Beyond this variance, one token of a block dominates, and the rule above would overrate the block.
 MOST_VARIANCE = 2.0
 

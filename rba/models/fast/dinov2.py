@@ -12,14 +12,14 @@ from rba.models.fast.layers import linear, maps_dtype
 from rba.onednn import CHUNK_ROWS
 
 
-def run_block(block: Dinov2Layer, tokens: Tensor, size: tuple[int, int], heads: int, dtype: torch.dtype) -> None:
-    """Update `tokens`, N×C, in place."""
+def run_block(block: Dinov2Layer, tokens: Tensor, heads: int, dtype: torch.dtype, grid: tuple[int, int] | None) -> None:
+    """Update `tokens`, N×C, in place. With the size of their `grid`, attention is banded."""
     attention = dinov2_attention(block)
     to_qkv, project = linear(*attention.qkv, dtype=dtype), linear(attention.output, dtype=dtype)
     widen, narrow = linear(block.mlp.fc1, dtype=dtype, activation="gelu"), linear(block.mlp.fc2, dtype=dtype)
     query, key, value = to_qkv(block.norm1(tokens)).view(len(tokens), 3, heads, -1).permute(1, 2, 0, 3)
-    if dtype == torch.int8 and min(size) >= LEAST_SIDE:
-        mixed = banded_attention(query, key, value, size)
+    if grid is not None:
+        mixed = banded_attention(query, key, value, grid)
     else:
         mixed = scaled_dot_product_attention(query[None], key[None], value[None])[0].transpose(0, 1)
     chunks = -(-len(tokens) // CHUNK_ROWS)
@@ -31,9 +31,9 @@ def run_block(block: Dinov2Layer, tokens: Tensor, size: tuple[int, int], heads: 
 class FastDinov2(nn.Module):
     """Stands in for the backbone. Products run in `dtype`, and residual sums in `float32`."""
 
-    def __init__(self, stock: Dinov2Backbone, dtype: torch.dtype) -> None:
+    def __init__(self, stock: Dinov2Backbone, dtype: torch.dtype, banded: bool = False) -> None:
         super().__init__()
-        self.stock, self.config, self.dtype = stock, stock.config, dtype
+        self.stock, self.config, self.dtype, self.banded = stock, stock.config, dtype, banded
 
     @staticmethod
     def fits(backbone: nn.Module) -> bool:
@@ -54,12 +54,13 @@ class FastDinov2(nn.Module):
         """Each is h×w×C."""
         stock: Dinov2Backbone = self.stock
         size = image.shape[2] // self.config.patch_size, image.shape[3] // self.config.patch_size
-        tokens, found = stock.embeddings(image)[0].contiguous(), []
+        tokens, heads, found = stock.embeddings(image)[0].contiguous(), self.config.num_attention_heads, []
         for depth, name in enumerate(stock.stage_names):
             if depth:
                 # In int8, the first block would cause as much error as all the others.
                 dtype = maps_dtype(self.dtype) if depth == 1 else self.dtype
-                run_block(stock.encoder.layer[depth - 1], tokens, size, self.config.num_attention_heads, dtype)
+                is_banded = self.banded and dtype == torch.int8 and min(size) >= LEAST_SIDE
+                run_block(stock.encoder.layer[depth - 1], tokens, heads, dtype, size if is_banded else None)
             if name in stock.out_features:
                 grid = tokens[-size[0] * size[1] :].unflatten(0, size)
                 found.append(stock.layernorm(grid) if self.config.apply_layernorm else grid.clone())
