@@ -12,14 +12,15 @@ from PIL import Image
 
 from rba import AnomalySegmenter
 from rba.inference.devices import PRECISIONS, precisions_of
-from rba.models.fast.int8 import Int8Kernel
+from rba.models.fast.int8 import Int8Product
 from rba.models.fast.layers import maps_dtype
-from rba.onednn import CHUNK_ROWS, Packed, as_strip
+from rba.onednn import CHUNK_ROWS, Packed
 
 KINDS = {
     "mkldnn::_linear_pointwise": "products",
-    "mkldnn::_convolution_pointwise": "products",
+    "aten::linear": "products",
     "aten::conv2d": "products",
+    "onednn::qlinear_pointwise": "int8 products",
     "onednn::qconv_pointwise": "int8 products",
     "quantized::embedding_bag_byte_prepack": "quantising and rescaling",
     "aten::addcmul": "quantising and rescaling",
@@ -34,7 +35,7 @@ def best_rate(dtype: torch.dtype) -> float:
     """Operations a second in Swin-B's most common product, with its operands in the cache."""
     weight, rows = torch.randn(2048, 512), torch.randn(CHUNK_ROWS, 512)
     if dtype == torch.int8:
-        layer, rows = Int8Kernel(weight[..., None, None]), as_strip(rows.abs().byte())
+        layer, rows = Int8Product(weight, None).multiply, rows.abs().byte()
     else:
         layer, rows = Packed(weight, None, dtype), rows.to(dtype)
     return 2 * CHUNK_ROWS * 512 * 2048 / float(np.median([timed(lambda: layer(rows))[0] for _ in range(100)]))
@@ -47,6 +48,8 @@ def operations(kind: str, event: Any) -> int:
     if event.name == "onednn::qconv_pointwise":
         outputs, _, height, width = shapes[3]
         return 2 * math.prod(shapes[0]) * outputs * height * width
+    if event.name == "onednn::qlinear_pointwise":
+        return 2 * math.prod(shapes[0]) * shapes[4][0]
     if kind == "products":
         return 2 * math.prod(shapes[0]) * shapes[1][0]
     return 4 * math.prod(shapes[0]) * shapes[1][-2] if kind == "attention" else 0

@@ -55,19 +55,21 @@ def test_fused_scoring(size, padded, monkeypatch):
 @pytest.mark.parametrize("fuse", [False, True])
 def test_gelu_is_the_same_fused_or_apart(fuse, monkeypatch):
     monkeypatch.setattr(onednn, "FUSE_GELU", fuse)
+    monkeypatch.setattr(onednn, "PREFER_MKL", False)
     torch.manual_seed(0)
     layer, rows = torch.nn.Linear(8, 24), 3 * torch.randn(5, 8)
     close(onednn.Packed.of(layer, dtype=torch.float32, activation="gelu")(rows), torch.nn.functional.gelu(layer(rows)))
 
 
-@pytest.mark.parametrize("convolve", [False, True])
-@pytest.mark.parametrize("rows", [1, 2 * onednn.FEW_ROWS])
-def test_products_are_the_same_as_convolutions(convolve, rows, monkeypatch):
-    monkeypatch.setattr(onednn, "CONVOLVE", convolve)
+@pytest.mark.parametrize("mkl", [False, True])
+@pytest.mark.parametrize("activation", ["relu", "gelu", "sigmoid"])
+def test_both_libraries_give_the_same_products(mkl, activation, monkeypatch):
+    monkeypatch.setattr(onednn, "PREFER_MKL", mkl)
     torch.manual_seed(0)
-    layer, inputs = torch.nn.Linear(9, 5), torch.randn(9, rows).T
-    close(onednn.Packed.of(layer, dtype=torch.float32)(inputs.contiguous()), layer(inputs))
-    close(onednn.product(inputs, layer.weight, layer.bias, "relu"), layer(inputs).relu())
+    layer, inputs = torch.nn.Linear(9, 5), torch.randn(20, 9)
+    expected = getattr(torch.nn.functional, activation)(layer(inputs))
+    close(onednn.Packed.of(layer, dtype=torch.float32, activation=activation)(inputs), expected)
+    close(onednn.product(inputs, layer.weight, layer.bias, activation), expected)
 
 
 @pytest.mark.parametrize("config", [transformers.Dinov2Config, transformers.Dinov2WithRegistersConfig])
@@ -128,7 +130,9 @@ def is_fast(segmenter):
 
 @pytest.mark.parametrize("backbone", [swin, resnet])
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-5), ("bfloat16", 0.05)])
-def test_from_image_to_map(backbone, precision, tolerance):
+@pytest.mark.parametrize("mkl", [False, True])
+def test_from_image_to_map(backbone, precision, tolerance, mkl, monkeypatch):
+    monkeypatch.setattr(onednn, "PREFER_MKL", mkl)
     if precision == "bfloat16" and not has_native_bfloat16():
         pytest.skip("this CPU has no bfloat16")
     model = mask2former(backbone_config=backbone())

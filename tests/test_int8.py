@@ -4,7 +4,7 @@ import torch
 from builders import FAMILIES, light, photo
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.nn.functional import conv2d, scaled_dot_product_attention
+from torch.nn.functional import scaled_dot_product_attention
 
 from rba import AnomalySegmenter
 from rba.models.fast import int8, layers
@@ -22,19 +22,22 @@ def relative_error(ours, exact):
     return float((ours - exact).norm() / exact.norm())
 
 
-@given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([1, 3]), st.sampled_from([0.0, 30.0, -30.0]))
-def test_sums_are_exact_for_the_largest_inputs(inputs, outputs, side, offset):
-    weight = randn(outputs, inputs, side, side, seed=inputs) + offset
-    levels = torch.full((1, 4, 5, inputs), 255, dtype=torch.uint8).permute(0, 3, 1, 2)
-    integers, scales = int8.quantise_weight(weight)
-    exact = conv2d(levels.double(), integers.double()) * scales[:, None, None]
-    torch.testing.assert_close(int8.Int8Kernel(weight)(levels), exact.float())
+@given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([0.0, 30.0, -30.0]))
+@torch.no_grad()
+def test_sums_are_exact_for_the_largest_inputs(inputs, outputs, offset):
+    conv = torch.nn.Conv2d(inputs, outputs, 3)
+    weight = conv.weight.copy_(randn(outputs, inputs, 3, 3, seed=inputs) + offset)[..., 0, 0]
+    levels = torch.full((1, 4, 5, inputs), 255, dtype=torch.uint8)
+    products = int8.Int8Product(weight, None).multiply(levels.view(20, inputs))
+    torch.testing.assert_close(products, 255 * int8.Int8Weight(weight).sums.expand(20, -1))
+    convolved = int8.Int8Convolution(conv).convolve(levels.permute(0, 3, 1, 2), 1.0, None)
+    torch.testing.assert_close(convolved, 255 * int8.Int8Weight(conv.weight).sums[:, None, None].expand(1, -1, 2, 3))
 
 
 def test_weights_keep_more_than_seven_bits():
-    weight = randn(64, 384, 1, 1)
-    seven_bit_scales = weight.abs().flatten(1).amax(1) / 63
-    assert (int8.quantise_weight(weight)[1] / seven_bit_scales).mean() < 0.7
+    weight = randn(64, 384)
+    seven_bit_scales = weight.abs().amax(1) / 63
+    assert (int8.Int8Weight(weight).scaling[0] / seven_bit_scales).mean() < 0.7
 
 
 @pytest.mark.parametrize("in_one_pass", [True, False])

@@ -13,7 +13,6 @@ from rba.onednn import OneDNNLinear, Packed, side_by_side
 
 # Quantising is slow, so it is done once. Floats are laid out anew for each frame, which saves their memory.
 _products: WeakKeyDictionary[nn.Module, Int8Product] = WeakKeyDictionary()
-_convolutions: WeakKeyDictionary[nn.Module, Int8Convolution] = WeakKeyDictionary()
 
 # A narrower layer spends on quantising what it saves in its product.
 LEAST_INT8_WIDTH = 128
@@ -45,12 +44,10 @@ def linear(*layers: nn.Linear, dtype: torch.dtype, activation: str = "none") -> 
 
 def convolution(conv: nn.Conv2d, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
     """Without its padding, for maps that are channels last."""
-    if dtype != torch.int8:
-        weight = conv.weight.to(dtype, memory_format=torch.channels_last)
-        return partial(conv2d, weight=weight, bias=None if conv.bias is None else conv.bias.to(dtype))
-    if conv not in _convolutions:
-        _convolutions[conv] = Int8Convolution(conv)
-    return _convolutions[conv]
+    if dtype == torch.int8:
+        return Int8Convolution(conv)
+    weight = conv.weight.to(dtype, memory_format=torch.channels_last)
+    return partial(conv2d, weight=weight, bias=None if conv.bias is None else conv.bias.to(dtype))
 
 
 class Int8Linear(OneDNNLinear):
