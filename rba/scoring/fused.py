@@ -1,15 +1,17 @@
 """RbA on the CPU in one pass over the masks, when nothing else needs the votes.
 
-Each source row is widened once, and one oneDNN call tallies a band's votes and squashes them. It uses
-tanh(L) = 2·sigmoid(2L) − 1, because oneDNN's tanh is five times slower than its sigmoid on AVX2.
+Each source row is widened once, and one product tallies a band's votes. It uses
+tanh(L) = 2·sigmoid(2L) − 1, because tanh is several times slower than the sigmoid on AVX2.
 """
 
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from rba.onednn import Packed, fast_paths_allowed, has_onednn
+from rba.onednn import fast_paths_allowed, has_onednn
+from rba.scoring.resample import Resampler
 from rba.scoring.votes import Votes
 
 
@@ -21,26 +23,34 @@ def fits(votes: Votes) -> bool:
     return is_plain and is_enlarged and probs.numel() > 0 and has_onednn() and fast_paths_allowed()
 
 
+def _neighbours(resampler: Resampler, axis: int) -> tuple[Tensor, Tensor]:
+    """The source row or column before each of the result's, and the share of the one after."""
+    positions = torch.tensor([resampler.position(at, axis) for at in range(resampler.size[axis])], dtype=torch.float64)
+    return positions.long(), positions.frac().float()
+
+
 def _fill(scores: Tensor, votes: Votes, sample: int) -> None:
     resampler, masks = votes.resampler, votes.mask_logits[sample]
-    tally = Packed(2 * votes.class_probs[sample].T, None, torch.float32, "sigmoid")
+    doubled = 2 * votes.class_probs[sample].T.contiguous()
+    (above, down), (left, right) = _neighbours(resampler, 0), _neighbours(resampler, 1)
+    pairs = torch.stack([left, (left + 1).clamp(max=masks.shape[2] - 1)], 1)
+    shares = torch.stack([1 - right, right], 1)
+    reused = torch.empty(min(votes.strip_height, len(scores)), scores.shape[1], len(masks))
 
     @lru_cache(maxsize=2)
     def wide(row: int) -> Tensor:
         gathered = masks[:, min(row, masks.shape[1] - 1)].contiguous()  # Transposing is then within the cache.
-        return resampler.widen(gathered.T[None, None])[0]
+        return embedding_bag(pairs, gathered.T.contiguous(), mode="sum", per_sample_weights=shares)
 
-    positions = torch.tensor([resampler.position(row) for row in range(len(scores))], dtype=torch.float64)
-    shares = positions.frac().float()[:, None, None]
     for rows in resampler.gaps(votes.rows, votes.strip_height):
-        above = int(positions[rows.start])
-        band = torch.lerp(wide(above), wide(above + 1), shares[rows])
-        torch.sum(tally(band.sigmoid_()).sub_(0.5), -1, out=scores[rows])
+        first, count = int(above[rows.start]), rows.stop - rows.start
+        band = torch.lerp(wide(first), wide(first + 1), down[rows, None, None], out=reused[:count]).sigmoid_()
+        torch.sum(torch.bmm(doubled.expand(count, -1, -1), band.mT).sigmoid_().sub_(0.5), 1, out=scores[rows])
 
 
 def rba_map(votes: Votes) -> Tensor:
     scores = torch.empty(len(votes.class_probs), *votes.size)
-    with torch.autocast("cpu", enabled=False):
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
         for sample, target in enumerate(scores):
             _fill(target, votes, sample)
     return scores.mul_(-2).clamp_(max=0)
