@@ -123,10 +123,11 @@ def main() -> None:
     parser.add_argument("eventful", type=Path, help="A short clip with strange things.")
     parser.add_argument("ordinary", type=Path, nargs="+", help="Clips without any.")
     parser.add_argument("--model")
+    parser.add_argument("--precision", default="auto")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
     parser.add_argument("--frame-step", type=int, default=3, help="Of the exact scoring that screening is held to.")
     arguments = parser.parse_args()
-    segmenter = rba.AnomalySegmenter.from_pretrained(arguments.model, device="cpu")
+    segmenter = rba.AnomalySegmenter.from_pretrained(arguments.model, device="cpu", precision=arguments.precision)
     with tempfile.TemporaryDirectory() as scratch:
         if "cost" in arguments.only:
             cost(segmenter, arguments.ordinary, arguments.eventful, Path(scratch))

@@ -27,7 +27,7 @@ def private_cache(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def equally_fast_precisions(monkeypatch):
     """So that no result depends on a timing."""
-    monkeypatch.setattr("rba.inference.trials.measure_speed", lambda precision, device: 1.0)
+    monkeypatch.setattr("rba.inference.running.precision.measure_speed", lambda precision, device: 1.0)
 
 
 @pytest.fixture(scope="session")

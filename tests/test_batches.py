@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rba import AnomalySegmenter, RbaError
-from rba.inference import batches
-from rba.inference.batches import choose_batch_size, same_size_batches
+from rba.inference.running import batches
+from rba.inference.running.batches import choose_batch_size, same_size_batches
 
 
 @pytest.fixture

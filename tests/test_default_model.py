@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import yaml
 
-from rba import evaluate, load_benchmark
+from rba import AnomalySegmenter, evaluate, load_benchmark
 from rba.data.known import open_known
 from rba.evaluation.closed_set import evaluate_classes
+from rba.models.fast.int8 import has_int8
 from rba.reports.demo_scene import COW_AT, draw_scene
 from rba.shipped import shipped_folder
 
@@ -39,6 +40,14 @@ def test_the_drawn_cow_lights_up_and_the_empty_road_does_not(default_segmenter):
     (cow,) = default_segmenter(draw_scene()).objects()
     np.testing.assert_allclose(cow.box, np.add(COW_AT * 2, (-15, 10, 210, 169)), atol=20)
     assert not default_segmenter(draw_scene(with_cow=False)).objects()
+
+
+@pytest.mark.skipif(not has_int8(), reason="int8 needs oneDNN on x86")
+def test_int8_keeps_its_map_and_its_threshold(default_segmenter):
+    quantised, scene = AnomalySegmenter(default_segmenter.bundle, precision="int8", device="cpu"), draw_scene()
+    exact, ours = default_segmenter(scene), quantised(scene)
+    assert 1e-4 < np.abs(ours.anomaly - exact.anomaly).mean() < 0.012
+    np.testing.assert_allclose([each.box for each in ours.objects()], [each.box for each in exact.objects()], atol=4)
 
 
 def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypatch):

@@ -8,9 +8,9 @@ from builders import light, photo, save
 import rba as package
 from rba import AnomalySegmenter
 from rba.files import cache_root
-from rba.inference import trials
 from rba.inference.devices import choose_precision
-from rba.inference.trials import measure_speed
+from rba.inference.running import precision as choosing
+from rba.inference.running.precision import measure_speed
 from rba.models.fast.int8 import Int8Product, has_int8
 
 pytestmark = pytest.mark.skipif(not has_int8(), reason="int8 needs oneDNN on x86")
@@ -20,8 +20,8 @@ pytestmark = pytest.mark.skipif(not has_int8(), reason="int8 needs oneDNN on x86
 def speeds(monkeypatch, caplog):
     """What a measurement finds here."""
     found = {"int8": 3.0, "bfloat16": 0.7}
-    monkeypatch.setattr(trials, "measure_speed", lambda name, device: found[name])
-    monkeypatch.setattr(trials, "draw_scene", photo)
+    monkeypatch.setattr(choosing, "measure_speed", lambda name, device: found[name])
+    monkeypatch.setattr(choosing, "draw_scene", photo)
     caplog.set_level(logging.INFO, "rba")
     return found
 
@@ -47,7 +47,7 @@ def test_a_faster_bfloat16_comes_before_int8(speeds, monkeypatch):
     speeds["bfloat16"] = 4.0
     segmenter = AnomalySegmenter(light(), device="cpu", fast=False)
     names = ["float32", "bfloat16", "int8"]
-    assert trials.fastest_precision(segmenter.bundle, segmenter.device, names, segmenter._network_at) == "bfloat16"
+    assert choosing.fastest_precision(segmenter.bundle, segmenter.device, names, segmenter._network_at) == "bfloat16"
 
 
 @pytest.mark.parametrize("fault", [100.0, float("nan")])
@@ -61,9 +61,9 @@ def test_a_model_that_int8_spoils_stays_in_float32(fault, speeds, monkeypatch, c
 def test_it_is_remembered_for_the_machine(speeds, monkeypatch):
     assert picked() == "int8"
     speeds["int8"] = 0.5
-    monkeypatch.setattr(trials, "draw_scene", lambda: pytest.fail("The model was tried again."))
+    monkeypatch.setattr(choosing, "draw_scene", lambda: pytest.fail("The model was tried again."))
     assert picked() == "int8"
-    monkeypatch.setattr(trials, "_machine", lambda device: ["another"])
+    monkeypatch.setattr(choosing, "_machine", lambda device: ["another"])
     assert picked() == "float32"
 
 

@@ -131,6 +131,12 @@ def test_bfloat16_stays_near(photos, expected, monkeypatch):
     assert 0 < errors.mean() < 0.01
 
 
+@needs_onednn
+def test_int8_stays_near(photos, expected):
+    segmenter = AnomalySegmenter.from_pretrained(TUNED, precision="int8", device="cpu", **AS_IT_IS)
+    assert 1e-4 < np.abs(maps(segmenter, photos) - expected).mean() < 0.02
+
+
 @pytest.mark.slow
 def test_onnx_gives_the_stock_maps(photos, expected, rba, tmp_path):
     flags = "--height", SIZE[0], "--width", SIZE[1], "--max-pixels", AS_IT_IS["max_pixels"]

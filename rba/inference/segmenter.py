@@ -20,16 +20,16 @@ from rba.data.images import load_image
 from rba.data.prefetch import prefetch, read_ahead
 from rba.errors import RbaError
 from rba.files import PathLike
-from rba.inference.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
-from rba.inference.devices import AUTO, PRECISIONS, autocast, choose_device, choose_precision, precisions_of
+from rba.inference.devices import PRECISIONS, autocast, choose_device
 from rba.inference.maps import Maps, add_second_looks, first_looks
 from rba.inference.regions import ground_ids, road_ids
 from rba.inference.result import Result
+from rba.inference.running.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
+from rba.inference.running.precision import settle_precision
 from rba.inference.second_look import SecondLook, gains_from_second_look
-from rba.inference.trials import fastest_precision, warn_if_slower
 from rba.inference.views import View, plan_views
 from rba.json_object import JsonObject
-from rba.models.fast import can_speed_up, speed_up
+from rba.models.fast import speed_up
 from rba.models.networks.parts import class_names_of, not_a_mask_classifier, weights_fingerprint
 from rba.models.networks.preprocessing import model_inputs
 from rba.models.networks.weight_sharing import weight_sharing_copy
@@ -116,24 +116,12 @@ class AnomalySegmenter:
         self.device = choose_device(device)
         self.batch_size = choose_batch_size(batch_size, self.device)
         self.fast = fast and fast_paths_allowed()
-        self.precision = self._settle_precision(precision)
+        self.precision = settle_precision(precision, self.bundle, self.device, self.fast, self._network_at)
         self.network = self._network_at(self.precision)
 
     def _network_at(self, precision: str) -> nn.Module:
         network = runnable_copy(self.model, self.device)
         return speed_up(network, PRECISIONS[precision]) if self.fast and self.device.type == "cpu" else network
-
-    def _settle_precision(self, asked: str | torch.dtype) -> str:
-        can_quantise = self.fast and can_speed_up(self.model)
-        if asked == AUTO:
-            candidates = [name for name in precisions_of(self.device) if name != "int8" or can_quantise]
-            return fastest_precision(self.bundle, self.device, candidates, self._network_at)
-        precision = choose_precision(asked, self.device)
-        if precision == "int8" and not can_quantise:
-            logger.warning("int8 needs the fast paths, and a model without hooks or adapters. rba runs in float32.")
-            return "float32"
-        warn_if_slower(precision, self.device)
-        return precision
 
     @classmethod
     def from_pretrained(

@@ -15,8 +15,8 @@ from rba.data.images import load_image
 from rba.errors import RbaError
 from rba.files import PathLike
 from rba.inference.devices import AUTO
-from rba.inference.launching import segmenter_for_all
 from rba.inference.processes import Processes
+from rba.inference.running.launching import segmenter_for_all
 from rba.inference.segmenter import AnomalySegmenter
 from rba.scanning.inputs import Source, require_sources
 from rba.scanning.ownership import SEARCH

@@ -1,4 +1,4 @@
-"""Faster inference on the CPU, with the stock modules' answers. What trains never passes through here."""
+"""Faster inference on the CPU, with the stock modules' answers or near them. What trains never passes here."""
 
 import logging
 
@@ -53,9 +53,8 @@ def _suits(kind: type[FastMask2Former | FastDinov2], stock: nn.Module) -> bool:
     """On a version that CI has not seen, a fast path must prove itself on a small input."""
     if not kind.fits(stock):
         return False
-    if transformers.__version__.startswith(TESTED_TRANSFORMERS) or _agrees_with_stock(
-        kind(stock, torch.float32), stock
-    ):
+    is_tested = transformers.__version__.startswith(TESTED_TRANSFORMERS)
+    if is_tested or _agrees_with_stock(kind(stock, torch.float32), stock):
         return True
     name = kind.__name__.removeprefix("Fast")
     logger.warning("The fast %s does not fit transformers %s, so it is off.", name, transformers.__version__)

@@ -15,8 +15,9 @@ from torch import Tensor, nn
 from rba.data.synthetic.demo_scene import draw_scene
 from rba.errors import RbaError
 from rba.files import cache_root, check_stamp, digest, read_json, stamp, write_json
-from rba.inference.devices import PRECISIONS, autocast, precisions_of
+from rba.inference.devices import AUTO, PRECISIONS, autocast, choose_precision, precisions_of
 from rba.inference.views import plan_views
+from rba.models.fast import can_speed_up
 from rba.models.fast.layers import linear
 from rba.models.networks.parts import weights_fingerprint
 from rba.models.networks.preprocessing import model_inputs
@@ -90,13 +91,6 @@ def speed_of(precision: str, device: torch.device) -> float:
     return _remembered([*_machine(device), precision], partial(measure_speed, precision, device))
 
 
-def warn_if_slower(precision: str, device: torch.device) -> None:
-    if precision != "float32" and (speed := speed_of(precision, device)) < 1:
-        logger.warning(
-            "Here %s runs at %.2f times the speed of float32. The precision auto picks the fastest.", precision, speed
-        )
-
-
 def fastest_precision(
     bundle: Bundle, device: torch.device, candidates: list[str], network_at: Callable[[str], nn.Module]
 ) -> str:
@@ -129,3 +123,20 @@ def fastest_precision(
         logger.info("Not %s: it moves this model's scores by %.3f on average.", name, error)
     logger.info("Precision: float32, as nothing faster %s.", "keeps the maps" if faster else "runs here")
     return "float32"
+
+
+def settle_precision(
+    asked: str | torch.dtype, bundle: Bundle, device: torch.device, fast: bool, network_at: Callable[[str], nn.Module]
+) -> str:
+    """The precision that a segmenter runs at."""
+    can_quantise = fast and can_speed_up(bundle.model)
+    if asked == AUTO:
+        candidates = [name for name in precisions_of(device) if name != "int8" or can_quantise]
+        return fastest_precision(bundle, device, candidates, network_at)
+    name = choose_precision(asked, device)
+    if name == "int8" and not can_quantise:
+        logger.warning("int8 needs the fast paths, and a model without hooks or adapters. rba runs in float32.")
+        return "float32"
+    if name != "float32" and (speed := speed_of(name, device)) < 1:
+        logger.warning("Here %s runs at %.2f times the speed of float32. Try the precision auto.", name, speed)
+    return name
