@@ -24,7 +24,7 @@ KINDS = {
     "onednn::qconv_pointwise": "int8 products",
     "quantized::embedding_bag_byte_prepack": "quantising and rescaling",
     "aten::addcmul": "quantising and rescaling",
-    "aten::addmm_": "quantising and rescaling",
+    "aten::addcmul_": "quantising and rescaling",
     "aten::scaled_dot_product_attention": "attention",
     "aten::embedding_bag": "deformable sampling",
     "aten::layer_norm": "normalisation",

@@ -59,7 +59,7 @@ class Int8Product:
     def __init__(self, weight: Tensor, bias: Tensor | None, activation: str = "none") -> None:
         quantised = Int8Weight(weight)
         self.weight = torch.ops.onednn.qlinear_prepack(quantised.integers, [CHUNK_ROWS, weight.shape[1]])
-        self.scaling, self.sums, self.activation = quantised.scaling, quantised.sums[None], activation
+        self.scaling, self.sums, self.activation = quantised.scaling, quantised.sums, activation
         self.bias = weight.new_zeros(len(weight)) if bias is None else bias
 
     def multiply(self, levels: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class Int8Product:
     def __call__(self, inputs: Tensor) -> Tensor:
         levels, steps, lows = quantise_rows(inputs.reshape(-1, inputs.shape[-1]))
         outputs = self.multiply(levels)
-        torch.addcmul(self.bias, outputs, steps, out=outputs).addmm_(lows, self.sums)
+        torch.addcmul(self.bias, outputs, steps, out=outputs).addcmul_(lows, self.sums)
         return ACTIVATIONS[self.activation](outputs).view(*inputs.shape[:-1], -1)
 
 
