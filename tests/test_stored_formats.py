@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from huggingface_hub import HfApi
 
 from rba import AnomalySegmenter
 from rba.finetune import finetune
@@ -29,6 +30,14 @@ def test_a_model_with_a_second_look(stored):
     segmenter = AnomalySegmenter.from_pretrained("model")
     assert segmenter.plan_second_look(stored["model"].shape) is not None and segmenter.threshold == 5.0
     np.testing.assert_allclose(segmenter("data/images/0.png").anomaly, np.load(later / "expected.npy"), rtol=1e-3)
+
+
+def test_decoders_alone(stored, hub):
+    later = Path(__file__).parent / "stored/v3"
+    HfApi().create_repo("me/backbone")
+    HfApi().upload_folder(repo_id="me/backbone", folder_path=later / "backbone")
+    segmenter = AnomalySegmenter.from_pretrained(later / "model")
+    np.testing.assert_allclose(segmenter("data/images/0.png").anomaly, np.load(later / "expected.npy"), atol=1e-4)
 
 
 def test_heads(stored):
