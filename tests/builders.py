@@ -152,6 +152,10 @@ def photo(seed=0, size=(64, 96)):
     return scene(seed, size)[0]
 
 
+def same_maps(first, second):
+    return np.array_equal(first(photo()).anomaly, second(photo()).anomaly)
+
+
 def save(path, array, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(array).save(path, **options)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import transformers as hf
-from builders import mask2former, photo
+from builders import mask2former, photo, same_maps
 from huggingface_hub import HfApi
 from safetensors.torch import load_file, save_file
 
@@ -38,10 +38,6 @@ def by_name(hub, settings):
     HfApi().create_repo("me/backbone")
     HfApi().upload_folder(repo_id="me/backbone", folder_path=settings["backbone"])
     return settings | {"backbone": "me/backbone", "decoders_only": True}
-
-
-def same_maps(first, second):
-    return np.array_equal(first(photo()).anomaly, second(photo()).anomaly)
 
 
 @pytest.mark.parametrize("architecture", ["mask2former", "one_level"])

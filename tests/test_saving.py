@@ -3,19 +3,14 @@ import json
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 import transformers as hf
-from builders import PROCESSOR, light, mask2former, photo, save
+from builders import PROCESSOR, light, mask2former, photo, same_maps, save
 from huggingface_hub import ModelCard, constants
 from safetensors.torch import load_file, save_file
 
 from rba import AnomalySegmenter, RbaError
-
-
-def same_maps(first, second):
-    return np.array_equal(first(photo()).anomaly, second(photo()).anomaly)
 
 
 def test_settings_travel_and_plain_transformers_opens_it(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageFilter
 
+from rba.data.images import resize
 from rba.data.pool import Cutout, Pool
 
 # The most of a frame's side that a COCO photo takes in the paper's Cityscapes.
@@ -34,7 +35,7 @@ def paste_photo(image: np.ndarray, labels: np.ndarray, pool: Pool, rng: np.rando
     rgba = cutout.load()
     if (room := np.divide(labels.shape, rgba.shape[:2]).min()) < 1:
         height, width = (max(1, round(side * room * SHRUNK_SHARE)) for side in rgba.shape[:2])
-        rgba = np.asarray(Image.fromarray(rgba).resize((width, height), Image.Resampling.BILINEAR))
+        rgba = resize(rgba, (height, width))
     top, left = rng.integers(np.subtract(labels.shape, rgba.shape[:2]) + 1)
     paste(image, labels, rgba, cutout.label, top, left)
 

@@ -91,7 +91,10 @@ def count_votes(segmenter: AnomalySegmenter, frames: FrameSet) -> AnomalyVotes:
         raise RbaError(f"These {len(frames)} frames show no {empty[0]}. Raise --frames, or use another dataset.")
     maps = {name: [frame.scores[name] for frame in sampled] for name in COMPARED}
     usual = {name: np.quantile(pooled(maps[name], INLIER), 1 - MOST_INLIERS) for name in COMPARED}
-    buried = {name: pooled(maps[name], ANOMALY) < usual[name] for name in COMPARED}
+    lost = [
+        {name: (frame.labels == ANOMALY) & (frame.scores[name] < usual[name]) for name in COMPARED} for frame in sampled
+    ]
+    buried = {name: pooled([masks[name] for masks in lost], ANOMALY) for name in COMPARED}
     of_inliers, of_anomalies = (pooled([frame.kinds for frame in sampled], label) for label in sides.values())
     kinds = {
         title: Kind(
@@ -101,11 +104,11 @@ def count_votes(segmenter: AnomalySegmenter, frames: FrameSet) -> AnomalyVotes:
         )
         for kind, title in enumerate(KINDS)
     }
-    examples = []
-    for frame in sampled:
-        anomalous = frame.labels == ANOMALY
-        lost = {name: anomalous & (frame.scores[name] < usual[name]) for name in COMPARED}
-        examples += [Example(frame.name, frame.image, anomalous, lost)] * bool(lost["rba"].any())
+    examples = [
+        Example(frame.name, frame.image, frame.labels == ANOMALY, masks)
+        for frame, masks in zip(sampled, lost, strict=True)
+        if masks["rba"].any()
+    ]
     examples.sort(key=lambda example: -int(example.buried["rba"].sum()))
     medians = {side: float(np.median(values)) for side, values in totals.items()}
     return AnomalyVotes(medians, kinds, examples[:WORST_FRAMES])

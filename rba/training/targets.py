@@ -40,9 +40,9 @@ class SampleLabels:
     def masks(self, classes: Tensor) -> Tensor:
         """N×H×W zeros and ones."""
         key = tuple(classes.tolist())
-        if key not in self._masks:
-            self._masks[key] = (self.labels == classes.to(self.labels.dtype)[:, None, None]).float()
-        return self._masks[key]
+        if key not in self._masks:  # Kept as bytes, since every sample's stay for the whole pass.
+            self._masks[key] = (self.labels == classes.to(self.labels.dtype)[:, None, None]).byte()
+        return self._masks[key].float()
 
 
 @dataclass(frozen=True)
