@@ -14,8 +14,8 @@ from rba.models.networks.preprocessing import Preprocessing
 
 # They hold several times the memory of the others, so they cannot all stay loaded.
 GRAPH_ENGINES = ("onnxruntime", "openvino")
-# OpenVINO and its quantiser would report their use to their makers.
-os.environ.update(OPENVINO_TELEMETRY_OPTOUT="1", NNCF_CI="1")
+# Both engines and OpenVINO's quantiser would report their use to their makers.
+os.environ.update(ORT_DISABLE_TELEMETRY="1", OPENVINO_TELEMETRY_OPTOUT="1", NNCF_CI="1")
 
 
 class Logits(torch.nn.Module):

@@ -15,6 +15,7 @@ from rba.cli import main
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime would report its use to its makers.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
