@@ -8,7 +8,7 @@ from transformers.models.swin.modeling_swin import SwinPatchMerging
 from rba import AnomalySegmenter, RbAScorer, onednn
 from rba.compat import has_native_bfloat16
 from rba.models import fast
-from rba.models.fast import decoder, pixel_decoder
+from rba.models.fast import decoder, heap, pixel_decoder
 from rba.models.fast import swin as fast_swin
 from rba.models.fast.pixel_decoder import as_batch, as_maps
 from rba.scoring import Votes, fused
@@ -170,3 +170,14 @@ def test_a_cpu_without_bfloat16_says_so_and_runs_float32(monkeypatch, caplog):
     monkeypatch.setattr(torch.cpu, "get_capabilities", dict, raising=False)
     assert AnomalySegmenter(mask2former(), precision="bfloat16", device="cpu").precision == "float32"
     assert "no fast bfloat16" in caplog.text
+
+
+@pytest.mark.parametrize("has_glibc", [True, False])
+def test_a_large_frame_hands_memory_back_only_where_that_exists(has_glibc, monkeypatch):
+    segmenter = AnomalySegmenter(mask2former(), device="cpu")
+    before = segmenter(photo()).anomaly
+    monkeypatch.setattr(heap, "LARGE_FRAME", 1)
+    if not has_glibc:
+        monkeypatch.setattr(heap.platform, "libc_ver", lambda: ("", ""))
+        monkeypatch.setattr(heap, "ctypes", None)
+    assert np.array_equal(segmenter(photo()).anomaly, before)

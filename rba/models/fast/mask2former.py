@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from rba.models.fast import swin
+from rba.models.fast import heap, swin
 from rba.models.fast.decoder import decode_queries
 from rba.models.fast.pixel_decoder import as_batch, as_maps, decode_pixels
 
@@ -40,6 +40,8 @@ class FastMask2Former(nn.Module):
         )
         with torch.autocast("cpu", enabled=False):
             pyramid = list(map(as_maps, stages))
+            if pixel_values.shape[2:].numel() >= heap.LARGE_FRAME:
+                heap.release_freed_memory()
             coarsest = as_batch(pyramid[-1])
             mask_features, levels = decode_pixels(pixel_level.decoder, pyramid, self.dtype)
             del pyramid
