@@ -36,6 +36,8 @@ def test_decoders_alone(stored, hub):
     later = Path(__file__).parent / "stored/v3"
     HfApi().create_repo("me/backbone")
     HfApi().upload_folder(repo_id="me/backbone", folder_path=later / "backbone")
+    with pytest.raises(OSError, match="me/backbone"):  # The cache is still empty.
+        AnomalySegmenter.from_pretrained(later / "model", local_files_only=True)
     segmenter = AnomalySegmenter.from_pretrained(later / "model")
     np.testing.assert_allclose(segmenter("data/images/0.png").anomaly, np.load(later / "expected.npy"), atol=1e-4)
 
