@@ -179,6 +179,11 @@ def resuming(download: Callable[[], Loaded]) -> Loaded:
     return download()
 
 
+def means_uncached_weights(error: BaseException) -> bool:
+    """`transformers` 4.57.0 goes on with None for the path of weights that it may not download."""
+    return isinstance(error, AttributeError) and error.name == "endswith" and error.obj is None
+
+
 def pipeline_default(folder: Path) -> JsonObject:
     model = str(folder), None
     return {"model": {"pt": model} if IS_TRANSFORMERS_4 else model}

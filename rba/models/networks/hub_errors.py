@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from huggingface_hub import errors
 
+from rba.compat import means_uncached_weights
 from rba.errors import MissingFileError, RbaError, first_line
 
 
@@ -34,9 +35,7 @@ def _explain(error: BaseException, name: str) -> RbaError | None:
         return MissingFileError(f"The Hub has no model {name} that you may see ({status}). Check the name, or {login}.")
     if status in (401, 403):
         return RbaError(f"The Hub refused access to {name} ({status}). To get in, {login} with the rights.")
-    # transformers 4.57.0 goes on with None for the path of weights that it may not download.
-    lacks_path = isinstance(error, AttributeError) and error.name == "endswith" and error.obj is None
-    if lacks_path or isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
+    if means_uncached_weights(error) or isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
         return MissingFileError(
             f"{name} is not cached, and the Hub is out of reach or offline mode is on. "
             "Check the name, and run once with a connection."
