@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -175,9 +177,12 @@ def test_a_cpu_without_bfloat16_says_so_and_runs_float32(monkeypatch, caplog):
 @pytest.mark.parametrize("has_glibc", [True, False])
 def test_a_large_frame_hands_memory_back_only_where_that_exists(has_glibc, monkeypatch):
     segmenter = AnomalySegmenter(mask2former(), device="cpu")
+    monkeypatch.setattr(heap, "release_freed_memory", release := Mock(wraps=heap.release_freed_memory))
     before = segmenter(photo()).anomaly
+    release.assert_not_called()
     monkeypatch.setattr(heap, "LARGE_FRAME", 1)
     if not has_glibc:
         monkeypatch.setattr(heap.platform, "libc_ver", lambda: ("", ""))
         monkeypatch.setattr(heap, "ctypes", None)
     assert np.array_equal(segmenter(photo()).anomaly, before)
+    release.assert_called_once()
