@@ -8,6 +8,7 @@ import struct
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import av
@@ -229,7 +230,8 @@ def launch_two(*arguments):
         port = probe.getsockname()[1]
     launcher = ("-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", 2)
     address = ("--main_process_ip", "127.0.0.1", "--main_process_port", port)
-    return python(*launcher, *address, *arguments, CUDA_VISIBLE_DEVICES="")
+    exit_check = Path(__file__).with_name("launched")
+    return python(*launcher, *address, *arguments, CUDA_VISIBLE_DEVICES="", PYTHONPATH=str(exit_check))
 
 
 def as_detectron2(model):

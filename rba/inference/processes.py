@@ -1,5 +1,6 @@
 """Sharing work among the processes that `accelerate launch` starts."""
 
+import atexit
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Protocol, TypeVar
 import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
+from torch import distributed
 
 Item = TypeVar("Item")
 Metric = TypeVar("Metric", bound="Mergeable")
@@ -30,6 +32,28 @@ def needs_cpu_group() -> bool:
     return is_launched() and not torch.cuda.is_available()
 
 
+def join_processes(on_cpu: bool, timeout: timedelta | None = None) -> PartialState:
+    """accelerate's state. A group of CPU processes that starts here, and not in the caller's code, ends at exit."""
+    was_joined = _is_in_gloo_group()
+    state = PartialState(cpu=on_cpu, timeout=timeout)
+    if not was_joined and _is_in_gloo_group():
+        atexit.register(_leave_gloo_group)
+    return state
+
+
+def _is_in_gloo_group() -> bool:
+    return distributed.is_available() and distributed.is_initialized() and distributed.get_backend() == "gloo"
+
+
+def _leave_gloo_group() -> None:
+    """A Gloo thread that frees its last tensors while Python shuts down aborts the process. This waits for them.
+
+    A group of GPUs is left alone: closing it can wait for the other processes, and so hang one that has failed.
+    """
+    if _is_in_gloo_group():
+        distributed.destroy_process_group()
+
+
 @dataclass(frozen=True)
 class Processes:
     """This process's place among all. The default is a process on its own."""
@@ -42,7 +66,7 @@ class Processes:
     def current(cls) -> "Processes":
         if not is_launched():
             return cls()
-        state = PartialState(cpu=needs_cpu_group(), timeout=PATIENCE)
+        state = join_processes(needs_cpu_group(), PATIENCE)
         return cls(state.process_index, state.num_processes, state.device)
 
     @property

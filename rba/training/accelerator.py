@@ -2,13 +2,13 @@
 
 import os
 
-from accelerate import Accelerator, DistributedDataParallelKwargs, PartialState
+from accelerate import Accelerator, DistributedDataParallelKwargs
 from accelerate.utils import patch_environment
 
 from rba.compat import forget_earlier_accelerator
 from rba.errors import RbaError
 from rba.inference.devices import choose_device, choose_mixed_precision
-from rba.inference.processes import is_launched, needs_cpu_group
+from rba.inference.processes import is_launched, join_processes, needs_cpu_group
 from rba.training.settings import RunSettings
 
 
@@ -20,7 +20,7 @@ def start_accelerator(settings: RunSettings) -> Accelerator:
     try:
         # accelerate takes a device from its environment alone.
         with patch_environment(**{} if device is None else {"accelerate_torch_device": str(device)}):
-            in_use = PartialState(cpu=on_cpu).device
+            in_use = join_processes(on_cpu).device
         return Accelerator(
             cpu=on_cpu,
             mixed_precision=choose_mixed_precision(settings.mixed_precision, in_use),
