@@ -16,8 +16,8 @@ from PIL import Image, ImageDraw, ImageFilter
 
 from rba import AnomalySegmenter, evaluate
 from rba.cli import main as command
-from rba.data.images import load_image
 from rba.finetune import finetune
+from rba.media.images import load_image
 
 SIZE, SCORED = (1280, 720), 6
 

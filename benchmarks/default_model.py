@@ -7,7 +7,7 @@ from functools import partial
 from common import timed
 
 from rba import AnomalySegmenter
-from rba.data.images import load_image, resize
+from rba.media.images import load_image, resize
 from rba.shipped import SHIPPED_MODELS
 
 

@@ -9,17 +9,17 @@ from pathlib import Path
 from accelerate import Accelerator
 from common import swin_b, timed
 
+from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.samples import Samples
 from rba.data.known import for_classes, open_known
 from rba.data.layouts.cityscapes import CLASSES
-from rba.data.outliers import open_outliers
-from rba.data.samples import Samples
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.training.batches import Batches
 from rba.training.loop import Trainer
+from rba.training.losses.segmentation import SegmentationLoss
 from rba.training.network import Network
 from rba.training.objectives import as_objective
 from rba.training.scopes import apply_scope
-from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.settings import FinetuneSettings
 
 STEPS = 4

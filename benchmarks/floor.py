@@ -11,10 +11,10 @@ from common import swin_b, timed
 from PIL import Image
 
 from rba import AnomalySegmenter
-from rba.inference.devices import PRECISIONS, precisions_of
+from rba.inference.runtime.devices import PRECISIONS, precisions_of
 from rba.models.fast.int8 import Int8Product
 from rba.models.fast.layers import maps_dtype
-from rba.onednn import CHUNK_ROWS, Packed
+from rba.utils.onednn import CHUNK_ROWS, Packed
 
 KINDS = {
     "mkldnn::_linear_pointwise": "products",

@@ -16,7 +16,7 @@ from peers import GRAPH_ENGINES, pixel_values, stock_network, write_graph
 from PIL import Image
 
 from rba import AnomalySegmenter
-from rba.inference.devices import autocast, choose_device, precisions_of
+from rba.inference.runtime.devices import autocast, choose_device, precisions_of
 
 OURS = ("rba", "one-level", "rba-small")
 ENGINES = ("stock", "compile", *GRAPH_ENGINES, *OURS)

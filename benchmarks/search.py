@@ -15,7 +15,7 @@ import numpy as np
 from common import in_fresh_process, memory_mb, reset_peak_memory
 
 import rba
-from rba.data.video import VideoReader, duration_of, read_video
+from rba.media.video import VideoReader, duration_of, read_video
 from rba.searching.sightings import overlap
 
 SIZE, RATE = (720, 1280), 30

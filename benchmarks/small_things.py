@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from rba import AnomalySegmenter, PixelMetrics, load_benchmark
-from rba.data.images import resize
-from rba.data.labels import VOID
 from rba.evaluation.ordinary import found_anomalies
+from rba.media.images import resize
+from rba.utils.label_values import VOID
 
 Frame = tuple[np.ndarray, np.ndarray]
 SIZES = (0, 100, 300, 1000, 3000, np.inf)

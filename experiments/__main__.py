@@ -8,7 +8,7 @@ from experiments.running import Runner
 from experiments.study import Study
 from experiments.tables import report
 from rba import RbaError
-from rba.files import write_text
+from rba.utils.files import write_text
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -11,12 +11,12 @@ from torch import Tensor
 from rba import AnomalySegmenter, PixelMetrics, fit_scorers, load_benchmark
 from rba.data.benchmarks import open_held_out
 from rba.data.frames import FrameSet
-from rba.data.images import resize, size_within
 from rba.evaluation.closed_set import evaluate_classes
-from rba.files import digest
+from rba.media.images import resize, size_within
 from rba.models.networks.stage_replay import replaying
 from rba.scoring import as_scorer
 from rba.scoring.fitted import FittedScorer
+from rba.utils.files import digest
 
 OWN_SCORER = "own"
 

@@ -8,9 +8,9 @@ from filelock import FileLock, Timeout
 
 from experiments.measuring import Figures, Measurer
 from experiments.study import Run
-from rba.files import check_stamp, digest, read_json, stamp, write_json
 from rba.training.checkpoints import CHECKPOINT_FILE
 from rba.training.run import finetune, train
+from rba.utils.files import check_stamp, digest, read_json, stamp, write_json
 
 FORMAT_VERSION = 1
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from rba import RbaError
-from rba.files import digest
 from rba.training.settings import FinetuneSettings, TrainSettings, read_settings
+from rba.utils.files import digest
 
 Settings = dict[str, Any]
 

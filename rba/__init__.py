@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     )
     from rba.searching.events import Event
     from rba.searching.run import search
+    from rba.training.losses.targets import Targets
     from rba.training.objectives import Objective, rba_loss, register_objective
-    from rba.training.targets import Targets
 
 # Imported on first use, so that `rba --help` and the metrics need no torch.
 _HOMES = {
@@ -46,7 +46,7 @@ _HOMES = {
     "fit_scorers": "evaluation.fitting",
     "search": "searching.run",
     "Event": "searching.events",
-    "Targets": "training.targets",
+    "Targets": "training.losses.targets",
     **dict.fromkeys(("Objective", "rba_loss", "register_objective"), "training.objectives"),
     **dict.fromkeys(("ClassMetrics", "ComponentMetrics", "PixelMetrics"), "metrics"),
 }

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from builders import FAMILIES, write_anomalies, write_classes, write_coco
-from footage import vivid_is_strange
+from clips import vivid_is_strange
 from huggingface_hub import constants
 from hypothesis import settings
 from servers import HubServer, point_hub_at
@@ -28,7 +28,7 @@ def private_cache(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def equally_fast_precisions(monkeypatch):
     """So that no result depends on a timing."""
-    monkeypatch.setattr("rba.inference.running.precision.measure_speed", lambda precision, device: 1.0)
+    monkeypatch.setattr("rba.inference.runtime.precision.measure_speed", lambda precision, device: 1.0)
 
 
 @pytest.fixture(scope="session")

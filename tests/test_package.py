@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -10,8 +11,9 @@ from rba.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("scoring", "metrics", "data", "models.networks", "models.fast", "models.storage"),
-    *("inference", "evaluation", "reports", "scanning", "searching", "training", "cli"),
+    *("version", "errors", "shipped", "utils", "scoring", "metrics", "media", "data", "augmentation"),
+    *("models.networks", "models.fast", "models.storage", "inference", "evaluation", "reports"),
+    *("scanning", "searching", "training", "cli", "finetune", "train", "__main__"),
 ]
 
 
@@ -35,18 +37,45 @@ def test_metrics_need_no_torch():
     python("-c", "import sys, rba; rba.PixelMetrics(); assert 'torch' not in sys.modules")
 
 
+def layer_of(module):
+    found = [position for position, layer in enumerate(LAYERS) if f"{module}.".startswith(f"rba.{layer}.")]
+    assert found, f"{module} belongs to no layer"
+    return found[0]
+
+
+def imports_of(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imports_from_below(module, source):
+    own = layer_of(module)
+    return [name for name in imports_of(source) if name.startswith("rba.") and layer_of(name) > own]
+
+
 def test_imports_point_up_the_layers():
-    for position, layer in enumerate(LAYERS):
-        for path in (ROOT / "rba" / layer.replace(".", "/")).rglob("*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            below = tuple(f"rba.{name}." for name in LAYERS[position + 1 :])
-            assert not [module for module in modules if f"{module}.".startswith(below)], path
+    for path in set((ROOT / "rba").rglob("*.py")) - {ROOT / "rba/__init__.py", ROOT / "rba/models/__init__.py"}:
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        assert not imports_from_below(module, path.read_text()), path
 
 
-def test_every_public_name_has_a_docstring():
-    assert all(getattr(package, name).__doc__ for name in package.__all__)
+def test_the_check_of_layers_can_fail():
+    for source in ("import rba.training.loop", "from rba import training", "from rba.cli import main"):
+        assert imports_from_below("rba.scoring.rba", source)
+    for module, source in (("rba.novel.part", ""), ("rba.cli.score", "from rba.novel import part")):
+        with pytest.raises(AssertionError, match="no layer"):
+            imports_from_below(module, source)
+
+
+@pytest.mark.parametrize("name", sorted(set(package.__all__) - {"__version__"}))
+def test_every_public_name_has_a_docstring(name):
+    """Read from the source, since a dataclass makes up a `__doc__`."""
+    (definition,) = ast.parse(inspect.getsource(getattr(package, name))).body
+    assert ast.get_docstring(definition)
 
 
 def test_lower_bounds_are_the_tested_versions():

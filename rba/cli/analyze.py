@@ -12,7 +12,7 @@ from rba.cli.options import (
     take_label_options,
 )
 from rba.cli.output import echo, preview_labels
-from rba.files import refuse_overwrite
+from rba.utils.files import refuse_overwrite
 
 
 @click.command()

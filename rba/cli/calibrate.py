@@ -14,7 +14,7 @@ from rba.cli.options import (
 )
 from rba.cli.output import echo, preview_labels
 from rba.errors import RbaError
-from rba.files import refuse_overwrite
+from rba.utils.files import refuse_overwrite
 
 
 @click.command()

@@ -16,8 +16,8 @@ def demo(**settings: Any) -> None:
     import numpy as np
     from PIL import Image
 
-    from rba.data.synthetic.demo_scene import draw_scene
-    from rba.files import atomic_path
+    from rba.augmentation.drawing.demo_scene import draw_scene
+    from rba.utils.files import atomic_path
 
     result = open_segmenter(**settings)(draw_scene())
     objects = result.objects()

@@ -19,8 +19,8 @@ from rba.cli.options import (
 )
 from rba.cli.output import echo, echo_table, preview_labels
 from rba.errors import RbaError
-from rba.files import refuse_overwrite
-from rba.json_object import JsonObject
+from rba.utils.files import refuse_overwrite
+from rba.utils.json_object import JsonObject
 
 if TYPE_CHECKING:
     from rba.data.frames import FrameSet
@@ -124,7 +124,7 @@ def _open_dataset(dataset: str, closed_set: bool, model: Opener, options: JsonOb
 
 def _closed_set(frames: "FrameSet", segmenter: "AnomalySegmenter", as_json: bool, split: str | None) -> None:
     from rba.evaluation.closed_set import evaluate_classes
-    from rba.inference.processes import Processes
+    from rba.inference.runtime.processes import Processes
     from rba.reports.tables import percent
 
     result = evaluate_classes(frames, segmenter)
@@ -144,7 +144,7 @@ def _model_and_scorers(model: Opener, options: JsonObject) -> tuple["AnomalySegm
     from rba.evaluation.fitting import fit_on, needing_statistics
     from rba.evaluation.scorer_lists import listed_scorers, runnable_scorers
     from rba.evaluation.statistics import load_statistics, save_statistics
-    from rba.inference.processes import Processes
+    from rba.inference.runtime.processes import Processes
 
     (names, everything), statistics = listed_scorers(options["scorer"]), options["statistics"]
     if statistics and options["fit_data"]:
@@ -166,7 +166,7 @@ def _anomalies(frames: "FrameSet", model: Opener, as_json: bool, html: Path | No
     from rba.evaluation import run
     from rba.evaluation.sources import ModelMaps, StoredMaps
     from rba.evaluation.submission import all_frames, write_submission
-    from rba.inference.processes import Processes
+    from rba.inference.runtime.processes import Processes
     from rba.reports.evaluation_page import write_evaluation_page
     from rba.reports.tables import figure_rows, interval_rows, ordinary_rows
 

@@ -5,7 +5,7 @@ import click
 
 from rba.cli.options import model_options, open_segmenter, overwrite_option, scorer_option, second_look_option
 from rba.cli.output import echo
-from rba.files import refuse_overwrite
+from rba.utils.files import refuse_overwrite
 
 
 @click.command()

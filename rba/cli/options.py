@@ -99,7 +99,7 @@ scorer_option = click.option("--scorer", help="rba, max_logit, energy, …  [def
 
 
 def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
-    from rba.inference.running.launching import segmenter_for_all
+    from rba.inference.runtime.launching import segmenter_for_all
 
     return segmenter_for_all(model, **settings)
 

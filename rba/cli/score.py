@@ -28,8 +28,8 @@ def check_inputs(inputs: tuple[str, ...]) -> None:
 
 
 def _region(text: str | None) -> "ScanRegion":
-    from rba.data.discovery import IMAGE_SUFFIXES
-    from rba.data.images import load_image
+    from rba.media.discovery import IMAGE_SUFFIXES
+    from rba.media.images import load_image
 
     if text is None:
         return None

@@ -1,1 +1,1 @@
-"""Image files, dataset layouts, augmentation and AnomalyMix."""
+"""Datasets: their layouts, their labels and class names, and frames without labels."""

@@ -15,7 +15,7 @@ from rba.data.reading.anomaly_guess import CURE, marks_anomalies
 from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.data.reading.steps import open_labelled
 from rba.errors import MissingFileError, RbaError
-from rba.files import PathLike
+from rba.utils.files import PathLike
 
 # Fishyscapes takes Lost and Found's photos, but is measured with the anomaly track's sizes.
 OBSTACLE_NAMES = re.compile("^(?!fs[_-]|.*fishy).*(obst[ai]cle|lost)", re.IGNORECASE)

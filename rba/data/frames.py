@@ -17,12 +17,10 @@ from rba.data.labels import spell_all
 from rba.data.naming.legend import Legend
 from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.errors import RbaError, import_extra
-from rba.files import PathLike, digest
+from rba.utils.files import PathLike, digest
 
 if TYPE_CHECKING:
     from datasets import Dataset
-
-__all__ = ["DataSource", "Frame", "FrameSet", "file_signature", "frames_from_table", "is_table"]
 
 IMAGE_COLUMNS = ("image", "pixel_values", "img")
 MASK_COLUMNS = ("label", "labels", "mask", "annotation", "segmentation", "semantic_segmentation")

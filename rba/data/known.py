@@ -7,13 +7,14 @@ import numpy as np
 from tqdm import tqdm
 
 from rba.data.frames import DataSource, FrameSet
-from rba.data.labels import ORDINARY, OUTLIER, VOID_VALUES
-from rba.data.prefetch import prefetch
+from rba.data.labels import VOID_VALUES
 from rba.data.reading.class_checks import check_classes, cure_for
 from rba.data.reading.classes import match_classes
 from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.data.reading.steps import open_labelled
 from rba.errors import RbaError
+from rba.media.prefetch import prefetch
+from rba.utils.label_values import ORDINARY, OUTLIER
 
 
 def open_known(

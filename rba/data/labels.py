@@ -2,9 +2,7 @@
 
 from collections.abc import Iterable
 
-from rba.label_values import ANOMALY, INLIER, ORDINARY, OUTLIER, VOID
-
-__all__ = ["ANOMALY", "INLIER", "ORDINARY", "OUTLIER", "UNANNOTATED", "VOID"]
+from rba.utils.label_values import VOID
 
 Colour = tuple[int, int, int]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rba.data.marks import Box
-from rba.label_values import ORDINARY, VOID
+from rba.utils.label_values import ORDINARY, VOID
 
 # A box grows by this share of its sides, since a model flags only part of a thing.
 MARGIN = 0.25

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rba.data.download import is_url
-from rba.data.images import load_image, resize
-from rba.data.video import VideoReader
 from rba.errors import MissingFileError, RbaError
-from rba.files import check_stamp, read_json
-from rba.json_object import JsonObject
+from rba.media.download import is_url
+from rba.media.images import load_image, resize
+from rba.media.video import VideoReader
+from rba.utils.files import check_stamp, read_json
+from rba.utils.json_object import JsonObject
 
 FORMAT_VERSION = 1
 MARKS_FILE = "marks.json"

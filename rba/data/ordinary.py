@@ -11,14 +11,14 @@ from typing import TypeVar
 import numpy as np
 from PIL import Image
 
-from rba.data.discovery import IMAGE_SUFFIXES, find_files
 from rba.data.frames import file_signature
-from rba.data.images import load_image
 from rba.data.marked_frames import Focus
 from rba.data.marks import SCAN_FILE, SEARCH_FILE, Footage, MarkedEvent, names_marks, read_marks
-from rba.data.video import VIDEO_SUFFIXES, count_tracks, duration_of, frames_at, is_video
 from rba.errors import MissingFileError, RbaError
-from rba.files import PathLike, digest
+from rba.media.discovery import IMAGE_SUFFIXES, find_files
+from rba.media.images import load_image
+from rba.media.video import VIDEO_SUFFIXES, count_tracks, duration_of, frames_at, is_video
+from rba.utils.files import PathLike, digest
 
 SECONDS_BETWEEN_FRAMES = 0.5
 # Video frames wait in memory, at about 0.4 MB each.

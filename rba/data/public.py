@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
-from rba.data.archives import extract_zip, zip_signature
-from rba.data.discovery import children, files_in, listed
-from rba.data.download import download, is_offline
 from rba.errors import MissingFileError, RbaError
-from rba.files import PathLike, atomic_folder, cache_root, digest
+from rba.media.archives import extract_zip, zip_signature
+from rba.media.discovery import children, files_in, listed
+from rba.media.download import download, is_offline
+from rba.utils.files import PathLike, atomic_folder, cache_root, digest
 
 logger = logging.getLogger(__name__)
 

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 from rba.data.frames import FrameSet
 from rba.data.known import for_classes
-from rba.data.labels import ORDINARY
 from rba.evaluation.fitting import labelled_views, on_grid
 from rba.evaluation.query_subsets import can_mask_queries, only_queries
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
 from rba.models.networks.parts import parts_of
 from rba.models.networks.stage_replay import replaying
 from rba.scoring import Votes, as_scorer
+from rba.utils.json_object import JsonObject
+from rba.utils.label_values import ORDINARY
 
 CONFIDENT = 0.98
 SCORERS = ("rba", "max_logit", "energy", "max_softmax", "entropy", "eam")

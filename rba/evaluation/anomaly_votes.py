@@ -8,13 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from rba.data.frames import FrameSet
-from rba.data.labels import ANOMALY, INLIER
 from rba.errors import RbaError
 from rba.evaluation.cliff import MOST_INLIERS
 from rba.evaluation.run import THUMBNAIL_SIDE, WORST_FRAMES, progress
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.scoring import Scorer, Votes, as_scorer
+from rba.utils.label_values import ANOMALY, INLIER
 
 COMPARED = ("rba", "max_logit")
 KINDS = ("few votes", "one class", "several classes")

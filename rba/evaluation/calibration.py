@@ -8,7 +8,7 @@ from rba.data.frames import FrameSet
 from rba.evaluation.run import just_below, progress
 from rba.evaluation.sources import ModelMaps
 from rba.inference.objects import strangeness
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.metrics import PixelMetrics
 from rba.metrics.ranks import Ranks

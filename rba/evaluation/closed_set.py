@@ -6,13 +6,13 @@ import numpy as np
 
 from rba.data.frames import FrameSet
 from rba.data.known import for_classes
-from rba.data.labels import ORDINARY, VOID
 from rba.evaluation.run import progress, run_record
 from rba.evaluation.sources import maps_of_each
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
 from rba.metrics import ClassMetrics
+from rba.utils.json_object import JsonObject
+from rba.utils.label_values import ORDINARY, VOID
 
 
 def evaluate_classes(frames: FrameSet, segmenter: AnomalySegmenter) -> JsonObject:

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from rba.data.frames import DataSource, FrameSet
-from rba.data.images import resize
 from rba.data.known import for_classes, open_known
-from rba.data.labels import VOID
 from rba.errors import RbaError
 from rba.evaluation.run import progress
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.inference.views import View, plan_views
+from rba.media.images import resize
 from rba.scoring import ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.fitted import FittedScorer, fit_together
+from rba.utils.label_values import VOID
 
 logger = logging.getLogger(__name__)
 

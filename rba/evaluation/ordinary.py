@@ -6,11 +6,11 @@ from typing import TypedDict
 import numpy as np
 from scipy import ndimage
 
-from rba.data.labels import ANOMALY
 from rba.inference.objects import UnknownObject, find_objects
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.metrics import PixelMetrics
 from rba.metrics.components import EIGHT_NEIGHBOURS
+from rba.utils.label_values import ANOMALY
 
 # An anomaly is found if this share of its pixels lies in objects. A smaller one than this is a labeller's slip.
 SHARE_TO_FIND, LEAST_PIXELS = 0.25, 10

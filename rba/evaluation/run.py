@@ -14,21 +14,21 @@ from tqdm import tqdm
 
 from rba.data.benchmarks import load_benchmark
 from rba.data.frames import DataSource, FrameSet
-from rba.data.images import resize, size_within
-from rba.data.labels import ANOMALY, INLIER
 from rba.data.ordinary import OrdinaryFrames, open_ordinary
-from rba.data.prefetch import prefetch
 from rba.errors import RbaError
 from rba.evaluation import bootstrap
 from rba.evaluation.cliff import cliff_warnings
 from rba.evaluation.ordinary import ordinary_figures
 from rba.evaluation.sources import MapSource, ModelMaps, StoredMaps, maps_of_each
-from rba.files import PathLike, stamp
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
+from rba.media.images import resize, size_within
+from rba.media.prefetch import prefetch
 from rba.metrics import ComponentMetrics, PixelMetrics
 from rba.scoring import ScorerLike
+from rba.utils.files import PathLike, stamp
+from rba.utils.json_object import JsonObject
+from rba.utils.label_values import ANOMALY, INLIER
 
 FORMAT_VERSION = 1
 WORST_FRAMES = 4

@@ -6,14 +6,14 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from rba.data.discovery import IMAGE_SUFFIXES, find_files
-from rba.data.frames import Frame
-from rba.data.images import open_image, resize
+from rba.data.decoding.frame import Frame
 from rba.errors import MissingFileError, RbaError, first_line, import_extra
 from rba.inference.maps import Maps
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
+from rba.media.discovery import IMAGE_SUFFIXES, find_files
+from rba.media.images import open_image, resize
 from rba.scoring import Scorer, ScorerLike, scorer_name
+from rba.utils.json_object import JsonObject
 
 MAP_SUFFIXES = (".npy", ".npz", ".hdf5", ".h5", ".tif", ".tiff", ".png")
 

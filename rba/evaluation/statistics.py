@@ -6,9 +6,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from rba.errors import MissingFileError, RbaError
-from rba.files import atomic_path, check_stamp, stamp
 from rba.inference.segmenter import AnomalySegmenter
 from rba.models.storage.bundle import flatten_states, read_states
+from rba.utils.files import atomic_path, check_stamp, stamp
 
 FORMAT_VERSION = 1
 

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from rba.data.frames import Frame, FrameSet
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.errors import RbaError, import_extra
 from rba.evaluation.sources import MapSource
-from rba.files import atomic_path, refuse_overwrite
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
+from rba.utils.files import atomic_path, refuse_overwrite
 
 TRACK_FOLDERS = {"anomaly": "AnomalyTrack-all", "obstacle": "ObstacleTrack-all"}
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from rba.errors import RbaError, first_line, import_extra
-from rba.files import atomic_path
 from rba.inference.segmenter import AnomalySegmenter, runnable_copy
 from rba.inference.views import View, plan_views
 from rba.models.networks.preprocessing import model_inputs
 from rba.scoring import Votes
+from rba.utils.files import atomic_path
 
 # Pillow resizes in integers. Floats round some ties the other way, which moves a map by up to 0.01.
 FIXED_POINT_ONE = 1 << 22

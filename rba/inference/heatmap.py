@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw
 
-from rba.compat import default_font
+from rba.utils.compat import default_font
 
 # Position on the scale, then red, green, blue and opacity. The low end is clear, so an empty road looks empty.
 STOPS = np.array(

@@ -9,12 +9,11 @@ import numpy as np
 from transformers import AutoModelForUniversalSegmentation, Pipeline, PreTrainedModel
 from transformers.pipelines import PIPELINE_REGISTRY
 
-from rba.compat import pipeline_default
-from rba.data.images import load_image
 from rba.errors import RbaError
 from rba.inference.objects import UnknownObject
 from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter, ImageLike
+from rba.media.images import load_image
 from rba.models.networks.auto import register_architectures
 from rba.models.storage.bundle import SETTINGS_FILE
 from rba.models.storage.hub import HubOptions, fetch_files
@@ -22,6 +21,7 @@ from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle, load_decoders, read_settings
 from rba.scoring import ScorerLike
 from rba.shipped import DEFAULT_MODEL, shipped_folder
+from rba.utils.compat import pipeline_default
 
 # `transformers` passes the Hub's options to the model's class, and not to the pipeline.
 _LOADED_WITH: WeakKeyDictionary[PreTrainedModel, HubOptions] = WeakKeyDictionary()

@@ -6,10 +6,10 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from rba.arrays import to_numpy
 from rba.data.class_names import find_class
 from rba.errors import RbaError
 from rba.inference.objects import UnknownObject
+from rba.utils.arrays import to_numpy
 
 Region = str | Sequence[str] | Sequence[float] | np.ndarray | Tensor | Image.Image
 

@@ -16,19 +16,17 @@ from PIL import Image
 from torch import nn
 from transformers import PreTrainedModel
 
-from rba.data.images import load_image
-from rba.data.prefetch import prefetch, read_ahead
 from rba.errors import RbaError
-from rba.files import PathLike
-from rba.inference.devices import PRECISIONS, autocast, choose_device
 from rba.inference.maps import Maps, add_second_looks, first_looks
 from rba.inference.regions import ground_ids, road_ids
 from rba.inference.result import Result
-from rba.inference.running.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
-from rba.inference.running.precision import settle_precision
+from rba.inference.runtime.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
+from rba.inference.runtime.devices import PRECISIONS, autocast, choose_device
+from rba.inference.runtime.precision import settle_precision
 from rba.inference.second_look import SecondLook, gains_from_second_look
 from rba.inference.views import View, plan_views
-from rba.json_object import JsonObject
+from rba.media.images import load_image
+from rba.media.prefetch import prefetch, read_ahead
 from rba.models.fast import speed_up
 from rba.models.networks.parts import class_names_of, not_a_mask_classifier, weights_fingerprint
 from rba.models.networks.preprocessing import model_inputs
@@ -38,9 +36,11 @@ from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
 from rba.models.storage.saving import push_bundle, save_bundle, stored_part
-from rba.onednn import fast_paths_allowed
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.votes import MaskOutputs, output_field
+from rba.utils.files import PathLike
+from rba.utils.json_object import JsonObject
+from rba.utils.onednn import fast_paths_allowed
 
 if TYPE_CHECKING:
     from transformers import BaseImageProcessor, ProcessorMixin

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rba.data.images import resize
+from rba.media.images import resize
 from rba.models.networks.preprocessing import Preprocessing
 
 WINDOW_OVERLAP = 0.25

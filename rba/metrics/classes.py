@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rba.arrays import Array
 from rba.errors import RbaError
-from rba.json_object import JsonObject
 from rba.metrics.inputs import VOID, same_shape
+from rba.utils.arrays import Array
+from rba.utils.json_object import JsonObject
 
 
 class ClassMetrics:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from rba.arrays import Array
 from rba.errors import RbaError
 from rba.metrics.inputs import checked
+from rba.utils.arrays import Array
 
 # The least size of a predicted and of a true component.
 TRACKS = {"anomaly": (500, 100), "obstacle": (50, 10)}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rba.arrays import Array, to_numpy
 from rba.errors import RbaError
-from rba.label_values import ANOMALY, INLIER, VOID
+from rba.utils.arrays import Array, to_numpy
+from rba.utils.label_values import ANOMALY, INLIER, VOID
 
 
 def same_shape(predicted: Array, labels: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rba.arrays import Array
 from rba.errors import RbaError
 from rba.metrics.inputs import checked
 from rba.metrics.ranks import Ranks
+from rba.utils.arrays import Array
 
 THRESHOLDS_AT_ONCE = 1 << 16
 

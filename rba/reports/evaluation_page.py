@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from rba.data.labels import ANOMALY, VOID
 from rba.evaluation.run import Evaluation, WorstFrame
 from rba.inference.heatmap import draw_overlay
 from rba.reports.pages import embed, write_page
 from rba.reports.tables import figure_rows, interval_rows, ordinary_rows
+from rba.utils.label_values import ANOMALY, VOID
 
 
 def _points(across: np.ndarray, up: np.ndarray) -> str:

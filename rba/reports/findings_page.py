@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 
 from rba.inference.heatmap import COLOURS, STOPS
-from rba.json_object import JsonObject
 from rba.reports.pages import link_to, write_page
+from rba.utils.json_object import JsonObject
 
 # The top frames' pictures go into the page itself, so that it still shows them when sent on alone.
 EMBEDDED_FRAMES = 40

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import jinja2
 from PIL import Image
 
-from rba.files import write_text
+from rba.utils.files import write_text
 from rba.version import __version__
 
 COLOURS = ("#d1495b", "#00798c", "#edae49", "#30638e", "#6a994e", "#8d5a97", "#7f5539", "#555b6e", "#f28482")

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from rba.compat import default_font
+from rba.augmentation.samples import Sample, Samples
 from rba.data.frames import FrameSet
-from rba.data.images import resize
-from rba.data.labels import ANOMALY, ORDINARY, OUTLIER, VOID
-from rba.data.samples import Sample, Samples
 from rba.errors import RbaError
-from rba.files import atomic_path
+from rba.media.images import resize
+from rba.utils.compat import default_font
+from rba.utils.files import atomic_path
+from rba.utils.label_values import ANOMALY, ORDINARY, OUTLIER, VOID
 
 COLUMNS, ROWS = 3, 4
 TILE_WIDTH, GAP = 300, 8

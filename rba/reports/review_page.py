@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from rba.data import marks
-from rba.files import stamp
-from rba.json_object import JsonObject
 from rba.reports.pages import link_to, write_page
+from rba.utils.files import stamp
+from rba.utils.json_object import JsonObject
 
 # The first groups' pictures go into the page itself, so that it still shows them when sent on alone.
 EMBEDDED_GROUPS = 20

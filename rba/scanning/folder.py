@@ -7,15 +7,15 @@ import numpy as np
 from PIL import Image
 from pycocotools import mask as rle
 
-from rba.data.images import resize, size_within
-from rba.data.video import Frame
-from rba.files import atomic_path, digest, read_json, write_json
 from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
-from rba.json_object import JsonObject
+from rba.media.images import resize, size_within
+from rba.media.video import DecodedFrame
 from rba.scanning.inputs import Source
 from rba.scanning.ownership import RECORDS, SCAN, OutputFolder
+from rba.utils.files import atomic_path, digest, read_json, write_json
+from rba.utils.json_object import JsonObject
 
 FILE_FIELDS = ("map", "overlay", "preview", "preview_map")
 PREVIEW_SIDE = 640
@@ -59,7 +59,7 @@ class ScanFolder(OutputFolder):
     def records(self) -> list[Record]:
         return sorted(map(read_json, (self.path / RECORDS).glob("[!.]*.json")), key=lambda record: record["name"])
 
-    def is_done(self, source: Source, number: int | None = None, frame: Frame | None = None) -> bool:
+    def is_done(self, source: Source, number: int | None = None, frame: DecodedFrame | None = None) -> bool:
         path = self._record_path(source.location, number, source.track)
         if not path.is_file():
             return False

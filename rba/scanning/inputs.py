@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from rba.data.discovery import IMAGE_SUFFIXES, find_files, is_stray
-from rba.data.download import is_url
-from rba.data.video import VIDEO_SUFFIXES, count_tracks, is_video
 from rba.errors import RbaError
-from rba.files import digest
+from rba.media.discovery import IMAGE_SUFFIXES, find_files, is_stray
+from rba.media.download import is_url
+from rba.media.video import VIDEO_SUFFIXES, count_tracks, is_video
 from rba.scanning.ownership import is_output
 from rba.scanning.tally import Tally
+from rba.utils.files import digest
 
 SUFFIXES = IMAGE_SUFFIXES | VIDEO_SUFFIXES
 MAX_NAME_BYTES = 200

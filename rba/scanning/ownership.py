@@ -6,9 +6,9 @@ from pathlib import Path
 
 from rba.data.marks import SCAN_FILE, SEARCH_FILE
 from rba.errors import RbaError
-from rba.files import check_stamp, read_json, stamp, write_json
-from rba.json_object import JsonObject
 from rba.shipped import SHIPPED_MODELS
+from rba.utils.files import check_stamp, read_json, stamp, write_json
+from rba.utils.json_object import JsonObject
 
 RECORDS = ".records"
 

@@ -11,21 +11,21 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from rba.data.images import load_image, resize
-from rba.data.prefetch import read_ahead
-from rba.data.video import VideoReader, describe_damage
 from rba.errors import RbaError
-from rba.inference.processes import Processes
 from rba.inference.regions import class_ids
 from rba.inference.result import Result
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
+from rba.media.images import load_image, resize
+from rba.media.prefetch import read_ahead
+from rba.media.video import VideoReader, describe_damage
 from rba.models.networks.parts import fingerprint
 from rba.scanning.folder import Record, ScanFolder
 from rba.scanning.inputs import Source, require_sources
 from rba.scanning.summaries import write_summaries
 from rba.scanning.tally import Tally
 from rba.scoring import scorer_name
+from rba.utils.json_object import JsonObject
 
 # A larger frame is written before the next is scored, so that only one is ever in memory. The main thread
 # writes it, because the allocator would keep another thread's freed memory apart.

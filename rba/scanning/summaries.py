@@ -4,14 +4,14 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from rba.data.images import load_image
-from rba.data.video import write_video
-from rba.files import stamp, write_text
-from rba.json_object import JsonObject
+from rba.media.images import load_image
+from rba.media.video import write_video
 from rba.reports.findings_page import write_findings_page
 from rba.scanning.folder import Record, ScanFolder, video_file
 from rba.scanning.ownership import SCAN
 from rba.scanning.tally import Tally
+from rba.utils.files import stamp, write_text
+from rba.utils.json_object import JsonObject
 
 BOOKKEEPING = ("source_name", "signature")
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from rba.errors import RbaError
-from rba.registry import Registry
 from rba.scoring.resample import Resampler
 from rba.scoring.votes import MaskOutputs, Votes, one_image
+from rba.utils.registry import Registry
 
 
 class Scorer:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from rba.onednn import fast_paths_allowed, has_onednn
 from rba.scoring.resample import Resampler
 from rba.scoring.votes import Votes
+from rba.utils.onednn import fast_paths_allowed, has_onednn
 
 
 def fits(votes: Votes) -> bool:

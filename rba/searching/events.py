@@ -5,8 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import TypedDict
 
-from rba.files import digest
-from rba.json_object import JsonObject
 from rba.scanning.ownership import SEARCH
 from rba.searching.cameras import REASONS, Fixed, Found
 from rba.searching.linking import link
@@ -14,6 +12,8 @@ from rba.searching.pieces import Piece, Plan
 from rba.searching.ranking import group, own_factors, rarity
 from rba.searching.sightings import mean_appearance, pixel_box, thinned, unit
 from rba.searching.watching.parts import clarity
+from rba.utils.files import digest
+from rba.utils.json_object import JsonObject
 
 SIGHTINGS_LISTED = 12
 

@@ -14,12 +14,12 @@ from tqdm import tqdm
 
 from rba.data.marks import Footage, read_marks
 from rba.errors import RbaError
-from rba.files import atomic_folder, digest, read_text, stamp, write_text
-from rba.json_object import JsonObject
 from rba.scanning.folder import JPEG_MAX_SIDE
 from rba.scanning.ownership import SCAN
 from rba.scanning.tally import Tally
 from rba.searching.outlines import outlines
+from rba.utils.files import atomic_folder, digest, read_text, stamp, write_text
+from rba.utils.json_object import JsonObject
 
 FORMAT_VERSION = 1
 # CVAT and Datumaro find the images by the name of the annotations' file.

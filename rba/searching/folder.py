@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from rba.files import check_stamp, digest, read_json, stamp, write_json
-from rba.json_object import JsonObject
 from rba.scanning.inputs import Source
 from rba.scanning.ownership import RECORDS, SEARCH, OutputFolder
 from rba.searching.pieces import Part, Plan
+from rba.utils.files import check_stamp, digest, read_json, stamp, write_json
+from rba.utils.json_object import JsonObject
 
 
 def _key(source: Source) -> str:

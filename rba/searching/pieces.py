@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from rba.json_object import JsonObject
 from rba.scanning.inputs import Source
 from rba.searching.sightings import Sighting, unit
+from rba.utils.json_object import JsonObject
 
 # Where a thing stays while the scenery passes, or that it is a flat strip before a camera that stands still.
 Fixing = Literal["edge", "middle", "strip"]

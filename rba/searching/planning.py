@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from rba.data.video import VideoReader
-from rba.inference.processes import Processes
+from rba.inference.runtime.processes import Processes
+from rba.media.video import VideoReader
 from rba.scanning.inputs import Source
 from rba.searching.pieces import Plan
 

@@ -11,13 +11,12 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from rba.data.images import load_image
 from rba.errors import RbaError
-from rba.files import PathLike
-from rba.inference.devices import AUTO
-from rba.inference.processes import Processes
-from rba.inference.running.launching import segmenter_for_all
+from rba.inference.runtime.devices import AUTO
+from rba.inference.runtime.launching import segmenter_for_all
+from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
+from rba.media.images import load_image
 from rba.scanning.inputs import Source, require_sources
 from rba.scanning.ownership import SEARCH
 from rba.scanning.scan import model_settings
@@ -31,6 +30,7 @@ from rba.searching.summaries import Findings, gather_findings, write_findings
 from rba.searching.watching.looks import Looker
 from rba.searching.watching.parts import VideoSearch, search_photo
 from rba.searching.watching.pictures import Album
+from rba.utils.files import PathLike
 
 BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
 

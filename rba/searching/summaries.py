@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rba.data.video import describe_damage, no_frames
-from rba.files import digest, write_text
-from rba.json_object import JsonObject
+from rba.media.video import describe_damage, no_frames
 from rba.reports.review_page import write_review_page
 from rba.scanning.tally import Tally
 from rba.searching.cameras import set_aside
 from rba.searching.events import Event, describe_fixed, ranked_events
 from rba.searching.folder import SearchFolder
+from rba.utils.files import digest, write_text
+from rba.utils.json_object import JsonObject
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ import os
 from accelerate import Accelerator, DistributedDataParallelKwargs
 from accelerate.utils import patch_environment
 
-from rba.compat import forget_earlier_accelerator
 from rba.errors import RbaError
-from rba.inference.devices import choose_device, choose_mixed_precision
-from rba.inference.processes import is_launched, join_processes, needs_cpu_group
+from rba.inference.runtime.devices import choose_device, choose_mixed_precision
+from rba.inference.runtime.processes import is_launched, join_processes, needs_cpu_group
 from rba.training.settings import RunSettings
+from rba.utils.compat import forget_earlier_accelerator
 
 
 def start_accelerator(settings: RunSettings) -> Accelerator:

@@ -12,10 +12,9 @@ from accelerate import Accelerator
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.data.prefetch import prefetch
-from rba.data.samples import Samples, shuffled
+from rba.augmentation.samples import Samples, shuffled
 from rba.errors import RbaError
-from rba.files import cache_root, digest
+from rba.media.prefetch import prefetch
 from rba.models.fast import speed_up_stage
 from rba.models.networks.parts import fingerprint
 from rba.models.networks.stage_replay import StageOutput
@@ -23,6 +22,7 @@ from rba.models.storage.bundle import Bundle
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
 from rba.training.scopes import frozen_stage
 from rba.training.settings import RunSettings
+from rba.utils.files import cache_root, digest
 
 logger = logging.getLogger(__name__)
 

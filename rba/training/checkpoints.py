@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 
-from rba.compat import current_name
 from rba.errors import RbaError
-from rba.files import atomic_path, check_stamp, stamp
-from rba.json_object import JsonObject
+from rba.utils.compat import current_name
+from rba.utils.files import atomic_path, check_stamp, stamp
+from rba.utils.json_object import JsonObject
 
 FORMAT_VERSION = 1
 CHECKPOINT_FILE = "checkpoint.safetensors"

@@ -7,17 +7,17 @@ from pathlib import Path
 
 from torch import nn
 
+from rba.augmentation.outliers.pool import Pool
+from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.samples import Samples
 from rba.data.class_names import plain
 from rba.data.frames import FrameSet, is_table
 from rba.data.known import check_frames, classes_of, for_classes, open_known
-from rba.data.outliers import open_outliers
-from rba.data.pool import Pool
-from rba.data.prefetch import prefetch
 from rba.data.reading.classes import split_merges
 from rba.data.reading.options import LabelOptions
-from rba.data.samples import Samples
 from rba.errors import RbaError
 from rba.inference.regions import ground_ids, road_ids
+from rba.media.prefetch import prefetch
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings

@@ -9,9 +9,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from rba.compat import tree_flatten, tree_unflatten
-from rba.files import atomic_path
 from rba.models.networks.stage_replay import StageOutput
+from rba.utils.compat import tree_flatten, tree_unflatten
+from rba.utils.files import atomic_path
 
 # Part of the cache's key. Raise it when the files or the augmentation change.
 CACHE_VERSION = 2

@@ -10,14 +10,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from rba.errors import RbaError
-from rba.json_object import JsonObject
 from rba.training.batches import Batches, Pass
 from rba.training.checkpoints import Progress, load_checkpoint, save_checkpoint
+from rba.training.losses.targets import Counts, Targets
 from rba.training.network import Network
 from rba.training.scopes import parameter_groups
 from rba.training.settings import RunSettings
-from rba.training.targets import Counts, Targets
 from rba.training.validation import Validator
+from rba.utils.json_object import JsonObject
 
 SCHEDULE_POWER = 0.9
 MAX_SKIPPED_STEPS = 25

@@ -13,11 +13,11 @@ from transformers.utils import ModelOutput
 from rba.models.networks.preprocessing import model_inputs
 from rba.models.networks.stage_replay import StageOutput, replaying
 from rba.scoring import Votes
-from rba.training.inlier_losses import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
+from rba.training.losses.inlier import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
+from rba.training.losses.segmentation import SegmentationLoss
+from rba.training.losses.targets import Targets
 from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
-from rba.training.segmentation_loss import SegmentationLoss
-from rba.training.targets import Targets
 
 
 def predictions(model: PreTrainedModel, pixel_values: Tensor) -> list[ModelOutput]:

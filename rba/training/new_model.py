@@ -12,9 +12,7 @@ from transformers import (
     PreTrainedModel,
 )
 
-from rba.compat import require_model_types
 from rba.errors import RbaError, first_line
-from rba.files import read_json
 from rba.models.networks.backbones import load_backbone, patch_size_of
 from rba.models.networks.light import LightConfig, LightForUniversalSegmentation
 from rba.models.networks.loading_reports import quiet_transformers
@@ -22,7 +20,9 @@ from rba.models.networks.one_level import OneLevelMask2FormerConfig, OneLevelMas
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions, fetch_files, read_processor
-from rba.registry import Registry
+from rba.utils.compat import require_model_types
+from rba.utils.files import read_json
+from rba.utils.registry import Registry
 
 ARCHITECTURES: Registry[tuple[type[PretrainedConfig], type[PreTrainedModel]]] = Registry("architecture")
 ARCHITECTURES.update(

@@ -9,11 +9,9 @@ from typing import Any
 import torch
 from accelerate import Accelerator
 
-from rba.data.samples import Samples
+from rba.augmentation.samples import Samples
 from rba.errors import RbaError
-from rba.files import PathLike, refuse_overwrite
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
 from rba.models.networks.parts import class_names_of, query_count, weights_fingerprint
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.saving import refuse_to_replace_model
@@ -24,15 +22,17 @@ from rba.training.batches import Batches
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.data import make_samples, new_classes, open_sources
 from rba.training.loop import Trainer
+from rba.training.losses.segmentation import SegmentationLoss
 from rba.training.network import LossWeights, Network, predictions
 from rba.training.new_model import build_model
 from rba.training.objectives import Objective, as_objective
 from rba.training.scopes import SCOPES, apply_scope
-from rba.training.segmentation_loss import SegmentationLoss
 from rba.training.settings import FinetuneSettings, RunSettings, TrainSettings
 from rba.training.starting_model import open_start, suited_settings
 from rba.training.threshold import fitting_threshold, outlier_scores
 from rba.training.validation import make_validator
+from rba.utils.files import PathLike, refuse_overwrite
+from rba.utils.json_object import JsonObject
 
 # A resumed run may be split another way, and its files may have moved; fingerprints cover those.
 FREE_ON_RESUME = ("gradient_accumulation", "data", "ordinary", "outliers", "model", "backbone", "validation")

@@ -6,7 +6,7 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from rba.models.networks.parts import Parts, is_within, parts_of
-from rba.registry import Registry
+from rba.utils.registry import Registry
 
 BACKBONE_RATE_FACTOR = 0.1
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES
 from rba.errors import RbaError
-from rba.files import PathLike, read_yaml
-from rba.json_object import JsonObject
-from rba.licences import check_licence
 from rba.shipped import DEFAULT_MODEL
+from rba.utils.files import PathLike, read_yaml
+from rba.utils.json_object import JsonObject
+from rba.utils.licences import check_licence
 
 Settings = TypeVar("Settings", bound="RunSettings")
 Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]

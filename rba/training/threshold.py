@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from rba.data.labels import OUTLIER
-from rba.data.prefetch import prefetch
-from rba.data.samples import Samples
+from rba.augmentation.samples import Samples
 from rba.inference.objects import SCORE_PERCENTILE
 from rba.inference.segmenter import AnomalySegmenter
+from rba.media.prefetch import prefetch
 from rba.metrics.components import EIGHT_NEIGHBOURS
 from rba.models.storage.bundle import Bundle
 from rba.scoring import Scorer
+from rba.utils.label_values import OUTLIER
 
 SAMPLES = 32
 # Beyond any run's own samples.

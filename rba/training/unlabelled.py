@@ -8,20 +8,20 @@ from functools import cached_property, partial
 import numpy as np
 from tqdm import tqdm
 
-from rba.data.images import resize, size_within
-from rba.data.labels import VOID
+from rba.augmentation.samples import Unlabelled
 from rba.data.ordinary import OrdinaryFrames, open_ordinary
-from rba.data.prefetch import prefetch
-from rba.data.samples import Unlabelled
-from rba.files import digest
-from rba.inference.processes import Processes
 from rba.inference.regions import ground_ids
+from rba.inference.runtime.processes import Processes
 from rba.inference.second_look import close_scale
 from rba.inference.segmenter import AnomalySegmenter
+from rba.media.images import resize, size_within
+from rba.media.prefetch import prefetch
 from rba.models.networks.parts import class_names_of, weights_fingerprint
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
 from rba.training.settings import FinetuneSettings, RunSettings
+from rba.utils.files import digest
+from rba.utils.label_values import VOID
 
 SCALE_MARGIN = 1.2
 # The road is large, so a glance at this share of the model's pixels finds it.

@@ -12,11 +12,11 @@ from rba.data.reading.options import LabelOptions, second_dataset
 from rba.evaluation.calibration import pooled_pixels
 from rba.evaluation.closed_set import evaluate_classes
 from rba.inference.segmenter import AnomalySegmenter
-from rba.json_object import JsonObject
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
 from rba.scoring import Scorer
 from rba.training.settings import FinetuneSettings, RunSettings
+from rba.utils.json_object import JsonObject
 
 Validator = Callable[[], tuple[float, JsonObject]]
 

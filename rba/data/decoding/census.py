@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from tqdm import tqdm
 
 from rba.data.decoding.frame import Frame, Placement
-from rba.data.decoding.orientation import contrast_at_borders
 from rba.data.decoding.rasters import Swatch
 from rba.data.decoding.values import Decoding
-from rba.data.prefetch import prefetch
 from rba.errors import RbaError
+from rba.media.orientation import contrast_at_borders
+from rba.media.prefetch import prefetch
 
 FRAMES_COMPARED = 8
 CLEARLY_BETTER = 1.25

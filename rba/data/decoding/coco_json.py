@@ -5,8 +5,8 @@ from pathlib import Path
 
 from rba.data.decoding.drawings import Size
 from rba.errors import RbaError, first_line
-from rba.files import read_json
-from rba.json_object import JsonObject
+from rba.utils.files import read_json
+from rba.utils.json_object import JsonObject
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from rba.data.decoding.drawings import Drawing
-from rba.data.decoding.image_files import Header, read_header
-from rba.data.decoding.orientation import turn
 from rba.data.decoding.rasters import Raster, read_raster
 from rba.data.decoding.values import choose_decoding
-from rba.data.images import load_image
 from rba.errors import RbaError
+from rba.media.image_files import Header, read_header
+from rba.media.images import load_image
+from rba.media.orientation import turn
 
 
 class Placement(Enum):

@@ -8,12 +8,12 @@ from typing import NamedTuple, cast
 import numpy as np
 from PIL import Image
 
-from rba.arrays import Array, to_numpy
-from rba.data.decoding.compression import is_lossy
-from rba.data.decoding.image_files import Picture, read_picture
-from rba.data.images import upright, wide_colours
 from rba.data.labels import Colour
 from rba.errors import RbaError, first_line
+from rba.media.compression import is_lossy
+from rba.media.image_files import Picture, read_picture
+from rba.media.images import upright, wide_colours
+from rba.utils.arrays import Array, to_numpy
 
 MAX_SWATCHES = 4096
 OPAQUE = 255

@@ -6,8 +6,9 @@ from itertools import pairwise
 from typing import Literal
 
 from rba.data.decoding.rasters import OPAQUE, Swatch
-from rba.data.labels import UNANNOTATED, VOID, Colour, spell, value_of_colour
+from rba.data.labels import UNANNOTATED, Colour, spell, value_of_colour
 from rba.errors import RbaError
+from rba.utils.label_values import VOID
 
 BLACK, WHITE = (0, 0, 0), (255, 255, 255)
 VISIBLE_STEP = 12  # Greys this far apart were chosen to be seen, and are no ids.

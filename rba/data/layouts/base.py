@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from rba.data.discovery import children, files_in, listed
 from rba.data.frames import FrameSet
 from rba.data.pairing.splits import WHOLE, choose_split, role_of
 from rba.errors import MissingFileError, RbaError
-from rba.registry import Registry
+from rba.media.discovery import children, files_in, listed
+from rba.utils.registry import Registry
 
 Splits = Iterator[tuple[str, Callable[[], FrameSet]]]
 Offer = dict[str, Callable[[], FrameSet]]

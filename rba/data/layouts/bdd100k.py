@@ -3,12 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.standard import CITYSCAPES_TRAIN_IDS
 from rba.data.pairing.archives import find_halves, folder_of_split
 from rba.data.pairing.names import index_folder, pair_by_name
+from rba.media.discovery import children
 
 IMAGES = ("images/10k", "seg/images", "10k", "images")
 LABELS = ("labels/sem_seg/masks", "sem_seg/masks", "seg/labels", "labels")

@@ -3,12 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import is_datumaro_export
 from rba.data.naming.standard import CAMVID, CAMVID_CLASSES
 from rba.data.pairing.names import index_folder, index_masks, pair_by_name, without_labels
+from rba.media.discovery import children
 
 CLASSES = CAMVID_CLASSES
 

@@ -3,13 +3,13 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import find_class_lists, is_datumaro_export
 from rba.data.naming.standard import CITYSCAPES_CLASSES, CITYSCAPES_LABEL_IDS, CITYSCAPES_TRAIN_IDS
 from rba.data.pairing.archives import find_halves, folder_of_split
 from rba.data.pairing.names import index_folder, pair_by_name, without_labels
+from rba.media.discovery import children
 
 CLASSES = CITYSCAPES_CLASSES
 MASKS = {

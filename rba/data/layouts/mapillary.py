@@ -3,14 +3,14 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children
 from rba.data.frames import FrameSet
-from rba.data.labels import VOID
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.legend import Entry, Legend
 from rba.data.pairing.names import index_folder, pair_by_name
 from rba.errors import RbaError
-from rba.files import peek, read_json
+from rba.media.discovery import children
+from rba.utils.files import peek, read_json
+from rba.utils.label_values import VOID
 
 VERSIONS = {"v1.2/labels": "config_v1.2.json", "labels": "config.json", "v2.0/labels": "config_v2.0.json"}
 

@@ -8,12 +8,13 @@ from pathlib import Path
 from rba.data.class_names import find_class, is_background, is_ignored, plain
 from rba.data.decoding.census import Census
 from rba.data.decoding.values import BLACK, Decoding, choose_decoding, is_painted_in, look_of
-from rba.data.discovery import listed
-from rba.data.labels import OUTLIER, VOID_VALUES
+from rba.data.labels import VOID_VALUES
 from rba.data.naming.class_lists import read_class_list
 from rba.data.naming.legend import Entry, Legend, numbered
 from rba.data.naming.standard import CAMVID, STANDARD_LISTS
 from rba.errors import MissingFileError, RbaError
+from rba.media.discovery import listed
+from rba.utils.label_values import OUTLIER
 
 logger = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from rba.data.class_names import is_background, is_ignored, plain
 from rba.data.decoding.values import BLACK, is_grey
-from rba.data.discovery import files_in
 from rba.data.naming.legend import Entry, Legend, numbered
 from rba.data.naming.table_lists import parse_colour
 from rba.data.naming.text_lists import read_text_list
 from rba.errors import RbaError
-from rba.files import peek, read_json_value, read_yaml
+from rba.media.discovery import files_in
+from rba.utils.files import peek, read_json_value, read_yaml
 
 DATUMARO_LISTS = ("label_colors.txt", "label_color.txt", "dataset_meta.json")
 LIST_STEMS = (

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from rba.data.class_names import is_background, is_ignored
-from rba.data.labels import UNANNOTATED, VOID, Colour
+from rba.data.labels import UNANNOTATED, Colour
+from rba.utils.label_values import VOID
 
 VOC_BORDER = (224, 224, 192)
 

@@ -1,7 +1,7 @@
 """The class lists of public datasets, which `--classes` takes by name."""
 
-from rba.data.labels import OUTLIER, VOID
 from rba.data.naming.legend import Entry, Legend, numbered
+from rba.utils.label_values import OUTLIER, VOID
 
 # By label id. Only the classes with a colour here are trained and measured.
 _CITYSCAPES = (

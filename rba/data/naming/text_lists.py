@@ -9,7 +9,7 @@ from rba.data.labels import Colour
 from rba.data.naming.legend import Entry, Legend
 from rba.data.naming.table_lists import COLOUR, FENCE, GAP, NAME_HEADS, parse_colour, read_table, tidy
 from rba.errors import RbaError
-from rba.files import read_text
+from rba.utils.files import read_text
 
 COLOUR_LAST = re.compile(rf"(?P<rest>.*?[^\W\d].*?){GAP}(?P<colour>{COLOUR})(?::.*)?")
 COLOUR_FIRST = re.compile(rf"(?P<colour>{COLOUR}){GAP}(?P<rest>.+)")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from rba.data.discovery import children
+from rba.media.discovery import children
 
 
 def find_halves(root: Path, labels: Sequence[str], images: Sequence[str]) -> Iterator[tuple[Path, list[Path]]]:

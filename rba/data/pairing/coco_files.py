@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from rba.data.discovery import children, files_in
 from rba.data.pairing.photos import PhotoFinder
 from rba.data.pairing.splits import WHOLE, role_of
-from rba.files import peek
+from rba.media.discovery import children, files_in
+from rba.utils.files import peek
 
 OTHER_TASKS = ("captions_", "person_keypoints_", "image_info_", "panoptic_", "labels_", "stuff_")
 JSON_FOLDERS = ("annotations", "annotation", "ann", "labels")

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from rba.data.discovery import children, first_folder, holds_files
 from rba.data.pairing.splits import WHOLE, role_of
+from rba.media.discovery import children, first_folder, holds_files
 
 IMAGE_FOLDERS = ("images", "original", "imgs", "img_dir", "img", "image", "JPEGImages", "photos", "data")
 

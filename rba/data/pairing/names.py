@@ -4,10 +4,10 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
-from rba.data.discovery import IMAGE_SUFFIXES, find_files, listed
-from rba.data.frames import Frame
+from rba.data.decoding.frame import Frame
 from rba.data.pairing.splits import read_names
 from rba.errors import RbaError
+from rba.media.discovery import IMAGE_SUFFIXES, find_files, listed
 
 MASK_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
 MASK_ENDINGS = (

@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
-from rba.data.discovery import find_files, listed
 from rba.data.pairing.names import loosely
 from rba.errors import MissingFileError, RbaError
+from rba.media.discovery import find_files, listed
 
 UPLOAD_PREFIX = re.compile("^[0-9a-f]{8}(-|__)")  # Label Studio's
 

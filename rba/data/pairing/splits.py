@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from rba.data.discovery import children, files_in, listed
 from rba.errors import RbaError
-from rba.files import read_text
+from rba.media.discovery import children, files_in, listed
+from rba.utils.files import read_text
 
 WHOLE = ""  # A folder that has no splits.
 ROLES = {"train": "train(ing)?", "val": "val(id|idation)?", "test": "test(ing)?"}

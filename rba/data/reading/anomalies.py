@@ -6,13 +6,14 @@ from dataclasses import replace
 
 from rba.data.class_names import plain
 from rba.data.decoding.values import choose_decoding, is_grey
-from rba.data.discovery import listed
 from rba.data.frames import ANOMALY_LABELS, FrameSet
-from rba.data.labels import ANOMALY, INLIER, VOID, Colour, spell, value_of_colour
+from rba.data.labels import Colour, spell, value_of_colour
 from rba.data.naming.table_lists import parse_colour
 from rba.data.reading.anomaly_guess import CURE, guess_anomalies, ignored_values
 from rba.data.reading.report import label_shares, name_of, show_reading
 from rba.errors import RbaError
+from rba.media.discovery import listed
+from rba.utils.label_values import ANOMALY, INLIER, VOID
 
 WORDS = {INLIER: "inlier", ANOMALY: "anomaly", VOID: "void"}
 

@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection, Sequence
 
 from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
 from rba.data.decoding.values import BLACK
-from rba.data.discovery import listed
 from rba.data.frames import FrameSet
-from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID, VOID_VALUES, spell
+from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID_VALUES, spell
 from rba.data.naming.standard import CITYSCAPES_CLASSES
 from rba.data.reading.report import background_values, name_of
 from rba.errors import RbaError
+from rba.media.discovery import listed
+from rba.utils.label_values import VOID
 
 CURE = "Say which are anomalies with --anomaly-values, and which to ignore with --void-values."
 ANOMALY_WORDS = {"anomaly", "anomalies", "anomalous", "obstacle", "obstacles", "outlier", "outliers", "ood", "unknown"}

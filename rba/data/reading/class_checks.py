@@ -3,12 +3,13 @@
 import logging
 
 from rba.data.class_names import are_placeholders
-from rba.data.discovery import listed
 from rba.data.frames import FrameSet
-from rba.data.labels import FIRST_COLOUR, ORDINARY, OUTLIER, UNANNOTATED, VOID, VOID_VALUES, spell, spell_all
+from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID_VALUES, spell, spell_all
 from rba.data.naming.standard import CITYSCAPES_LABEL_IDS, CITYSCAPES_TRAIN_IDS
 from rba.data.reading.report import background_values, label_shares, show_reading
 from rba.errors import RbaError
+from rba.media.discovery import listed
+from rba.utils.label_values import ORDINARY, OUTLIER, VOID
 
 MOSTLY, NEARLY_ALL = 0.5, 0.9
 

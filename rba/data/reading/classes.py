@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
-from rba.data.discovery import listed
 from rba.data.frames import FrameSet
-from rba.data.labels import OUTLIER, UNANNOTATED, VOID, VOID_VALUES
+from rba.data.labels import UNANNOTATED, VOID_VALUES
 from rba.data.naming.legend import BACKGROUND, Entry, Legend
 from rba.errors import RbaError
+from rba.media.discovery import listed
+from rba.utils.label_values import OUTLIER, VOID
 
 
 def split_merges(pairs: Sequence[str]) -> dict[str, str]:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from rba.data.class_names import is_background
 from rba.data.frames import FrameSet
-from rba.data.labels import ORDINARY, OUTLIER, UNANNOTATED, VOID, spell
+from rba.data.labels import UNANNOTATED, spell
 from rba.data.naming.legend import IMPLIED_BACKGROUND
+from rba.utils.label_values import ORDINARY, OUTLIER, VOID
 
 MAX_ROWS = 40
 SPECIAL_LABELS = {VOID: "void", OUTLIER: "outlier", ORDINARY: "ordinary"}

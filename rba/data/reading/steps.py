@@ -7,9 +7,8 @@ from pathlib import Path
 from rba.data.decoding.census import take_census
 from rba.data.decoding.drawings import Drawing
 from rba.data.decoding.values import choose_decoding
-from rba.data.discovery import children
 from rba.data.frames import DataSource, FrameSet, frames_from_table, is_table
-from rba.data.labels import VOID, VOID_VALUES
+from rba.data.labels import VOID_VALUES
 from rba.data.layouts import recognise
 from rba.data.layouts.base import Holding
 from rba.data.naming.choice import choose_legend, decoding_for, given_legend
@@ -20,7 +19,9 @@ from rba.data.pairing.splits import role_of
 from rba.data.public import unpacked
 from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.errors import RbaError
-from rba.files import PathLike
+from rba.media.discovery import children
+from rba.utils.files import PathLike
+from rba.utils.label_values import VOID
 
 ADE_CLASSES = 150
 

@@ -7,13 +7,13 @@ import transformers
 from torch import nn
 from transformers import PreTrainedModel
 
-from rba.compat import tree_flatten
 from rba.models.fast.dinov2 import FastDinov2
 from rba.models.fast.layers import maps_dtype, use_int8
 from rba.models.fast.mask2former import FastMask2Former
 from rba.models.networks.parts import FAMILIES
 from rba.models.networks.weight_sharing import weight_sharing_copy
-from rba.onednn import fast_paths_allowed, has_onednn, use_onednn
+from rba.utils.compat import tree_flatten
+from rba.utils.onednn import fast_paths_allowed, has_onednn, use_onednn
 
 TESTED_TRANSFORMERS = ("4.57.", "5.27.")
 STOCK_PACKAGES = ("torch.", "transformers.", "rba.")

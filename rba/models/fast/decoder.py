@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate, linear, scaled_dot_product_attentio
 from transformers.models.mask2former.modeling_mask2former import Mask2FormerTransformerModule
 
 from rba.models.fast.pixel_decoder import as_batch, as_maps, pointwise, sine_positions
-from rba.onednn import product
+from rba.utils.onednn import product
 
 HEADS_AT_ONCE = 4
 

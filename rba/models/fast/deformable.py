@@ -12,7 +12,7 @@ from torch.nn.functional import embedding_bag
 from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixelDecoderEncoderLayer
 
 from rba.models.fast.layers import linear, prepared
-from rba.onednn import CHUNK_ROWS
+from rba.utils.onednn import CHUNK_ROWS
 
 # One cell before and two after, so that a position clamped to [−1, size] has all its four corners.
 BORDER = 3

@@ -6,10 +6,10 @@ from torch.nn.functional import scaled_dot_product_attention
 from transformers.modeling_outputs import BackboneOutput
 from transformers.models.dinov2.modeling_dinov2 import Dinov2Backbone, Dinov2Layer
 
-from rba.compat import dinov2_attention
 from rba.models.fast.banded_attention import LEAST_SIDE, banded_attention
 from rba.models.fast.layers import linear, maps_dtype
-from rba.onednn import CHUNK_ROWS
+from rba.utils.compat import dinov2_attention
+from rba.utils.onednn import CHUNK_ROWS
 
 
 def run_block(block: Dinov2Layer, tokens: Tensor, heads: int, dtype: torch.dtype, grid: tuple[int, int] | None) -> None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rba.compat import int8_convolution, row_quantiser
-from rba.onednn import ACTIVATIONS, CHUNK_ROWS, has_onednn
+from rba.utils.compat import int8_convolution, row_quantiser
+from rba.utils.onednn import ACTIVATIONS, CHUNK_ROWS, has_onednn
 
 TINY = 1e-30
 # A convolution's stride, padding, dilation and groups.

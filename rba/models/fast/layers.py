@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from rba.models.fast.int8 import Int8Convolution, Int8Product
-from rba.onednn import OneDNNLinear, Packed, side_by_side
+from rba.utils.onednn import OneDNNLinear, Packed, side_by_side
 
 # Quantising is slow, so it is done once. Floats are laid out anew for each frame, which saves their memory.
 _products: WeakKeyDictionary[nn.Module, Int8Product] = WeakKeyDictionary()

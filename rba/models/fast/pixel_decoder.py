@@ -8,8 +8,8 @@ from transformers.models.mask2former.modeling_mask2former import Mask2FormerPixe
 
 from rba.models.fast.deformable import Sampler, run_layer
 from rba.models.fast.layers import convolution, maps_dtype, prepared
-from rba.onednn import CHUNK_ROWS
 from rba.scoring.resample import Resampler
+from rba.utils.onednn import CHUNK_ROWS
 
 
 def as_batch(maps: Tensor) -> Tensor:

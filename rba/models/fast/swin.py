@@ -15,9 +15,9 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 from transformers import PreTrainedModel
 from transformers.models.swin.modeling_swin import SwinBackbone, SwinLayer, SwinPatchMerging
 
-from rba.compat import swin_layers, swin_trunk
 from rba.models.fast.layers import linear, maps_dtype
-from rba.onednn import CHUNK_ROWS
+from rba.utils.compat import swin_layers, swin_trunk
+from rba.utils.onednn import CHUNK_ROWS
 
 
 @dataclass(frozen=True)

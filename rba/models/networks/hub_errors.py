@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from huggingface_hub import errors
 
-from rba.compat import means_uncached_weights
 from rba.errors import MissingFileError, RbaError, first_line
+from rba.utils.compat import means_uncached_weights
 
 
 @contextmanager

@@ -11,9 +11,9 @@ from torch.nn.functional import avg_pool2d, interpolate
 from transformers import CONFIG_MAPPING, AutoBackbone, AutoConfig, PretrainedConfig, PreTrainedModel
 from transformers.utils import ModelOutput
 
-from rba.files import PathLike
-from rba.json_object import JsonObject
 from rba.models.networks.backbones import load_pinned_backbone
+from rba.utils.files import PathLike
+from rba.utils.json_object import JsonObject
 
 # In normalised pixel values. Weaker texture than this is noise, and is not amplified.
 CONTRAST_FLOOR = 0.05

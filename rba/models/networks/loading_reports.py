@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from transformers.utils import logging
 
-from rba.compat import without_loading_bars
 from rba.errors import RbaError, first_line
+from rba.utils.compat import without_loading_bars
 
 
 @contextmanager

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.compat import portable_tensors
 from rba.errors import RbaError
-from rba.files import digest
+from rba.utils.compat import portable_tensors
+from rba.utils.files import digest
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from torch import Tensor
 from transformers import PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
-from rba.json_object import JsonObject
 from rba.models.networks.backbones import patch_size_of
+from rba.utils.json_object import JsonObject
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)

@@ -8,8 +8,8 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.json_object import JsonObject
 from rba.models.networks.preprocessing import Preprocessing
+from rba.utils.json_object import JsonObject
 
 # Version 2 adds `second_look`, and 3 `decoders_only`. A model gets the lowest that holds it, which older releases open.
 FORMAT_VERSION = 3

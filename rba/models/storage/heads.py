@@ -7,9 +7,9 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.compat import portable_tensors
 from rba.errors import RbaError
 from rba.models.networks.parts import fingerprint, is_within, parts_of
+from rba.utils.compat import portable_tensors
 
 
 def head_tensors(model: PreTrainedModel) -> dict[str, Tensor]:

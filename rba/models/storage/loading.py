@@ -9,17 +9,7 @@ import torch
 from safetensors import SafetensorError
 from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
 
-from rba.compat import (
-    config_for_all_versions,
-    is_stored_by_all_versions,
-    keep_newer_weights,
-    require_model_types,
-    require_registered_layers,
-    resuming,
-)
 from rba.errors import MissingFileError, RbaError, first_line
-from rba.files import PathLike, check_stamp, read_json
-from rba.json_object import JsonObject
 from rba.models.networks.auto import register_architectures
 from rba.models.networks.hub_errors import hub_errors
 from rba.models.networks.loading_reports import missing_packages, quiet_transformers
@@ -43,6 +33,16 @@ from rba.models.storage.heads import apply_heads
 from rba.models.storage.hub import HubOptions, fetch_files, read_processor
 from rba.models.storage.publishing import is_public
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS, shipped_folder
+from rba.utils.compat import (
+    config_for_all_versions,
+    is_stored_by_all_versions,
+    keep_newer_weights,
+    require_model_types,
+    require_registered_layers,
+    resuming,
+)
+from rba.utils.files import PathLike, check_stamp, read_json
+from rba.utils.json_object import JsonObject
 
 SMALL_FILES = (
     *("config.json", SETTINGS_FILE, "preprocessor_config.json", "processor_config.json"),

@@ -11,13 +11,13 @@ from huggingface_hub import constants
 from safetensors import SafetensorError, safe_open
 from transformers import PreTrainedModel
 
-from rba.compat import loaded_commit
 from rba.errors import RbaError
-from rba.files import read_json
 from rba.models.networks.parts import FAMILIES, parts_of
 from rba.models.storage.bundle import SETTINGS_FILE, SETTINGS_ID
 from rba.models.storage.hub import HubOptions, fetch_files, is_reachable
 from rba.models.storage.loading import SMALL_FILES
+from rba.utils.compat import loaded_commit
+from rba.utils.files import read_json
 
 CONFIGS = ("config.json", "*/config.json", "*/*/config.json", "*/*/*/config.json")
 CURE = "AnomalySegmenter.from_pretrained(name, revision=, subfolder=, token=) leaves no doubt."

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from rba.data.public import PUBLIC_SETS
-from rba.json_object import JsonObject
 from rba.models.storage.bundle import Bundle, Origin
 from rba.models.storage.detectron2.released import RELEASED
 from rba.shipped import SHIPPED_MODELS
+from rba.utils.json_object import JsonObject
 
 PLACE_SETTINGS = ("data", "ordinary", "outliers", "validation", "model", "backbone")
 LOCAL = "(local)"

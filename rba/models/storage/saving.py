@@ -9,11 +9,7 @@ from pathlib import Path
 
 from safetensors.torch import save_file
 
-from rba.compat import config_for_all_versions
 from rba.errors import RbaError
-from rba.files import digest, read_json, stamp, write_json, write_text
-from rba.json_object import JsonObject
-from rba.licences import check_licence
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
 from rba.models.networks.weight_sharing import weight_sharing_copy
@@ -35,6 +31,10 @@ from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
 from rba.models.storage.loading import load_bundle
 from rba.models.storage.publishing import is_public, public_origin, without_local_places, without_source_folders
+from rba.utils.compat import config_for_all_versions
+from rba.utils.files import digest, read_json, stamp, write_json, write_text
+from rba.utils.json_object import JsonObject
+from rba.utils.licences import check_licence
 
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, DECODERS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),

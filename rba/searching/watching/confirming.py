@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from rba.data.video import Frame, VideoReader
 from rba.inference.objects import UnknownObject, find_objects, least_area
 from rba.inference.second_look import LEAST_GAIN, close_scale, weigh_looks
+from rba.media.video import DecodedFrame, VideoReader
 from rba.searching.sightings import SIMILAR, Sighting, pixel_box, relative_box, window_around
 from rba.searching.watching.looks import Looker
 from rba.searching.watching.pictures import crop_of
@@ -142,7 +142,7 @@ def confirm(
         before, own, after = (reader.at(max(0, sample.due + step)) for step in (-gap, 0, gap))
         if own is None:
             continue
-        neighbours: list[Frame] = [frame for frame in (after, before) if frame and frame.time != own.time]
+        neighbours: list[DecodedFrame] = [frame for frame in (after, before) if frame and frame.time != own.time]
         image = own.pixels(sample.size)
         for track, close_up, closely in plan[sample]:
             if (proof := close_up.prove(image, closely)) is None:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rba.data.video import VideoReader
 from rba.inference.objects import find_objects
+from rba.media.video import VideoReader
 from rba.scanning.folder import encoded_mask
 from rba.searching.linking import link
 from rba.searching.pieces import Fixing, Part, Piece, Plan

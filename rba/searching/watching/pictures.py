@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from rba.data.images import resize, size_within
-from rba.data.video import suffix_for_browsers, write_video
-from rba.files import atomic_path
+from rba.media.images import resize, size_within
+from rba.media.video import suffix_for_browsers, write_video
 from rba.searching.sightings import Sighting, enclosing, pixel_box, window_around
+from rba.utils.files import atomic_path
 
 # A crop's longest side, the least that it takes from the frame, and how many times the thing's side.
 CROP_SIDE, LEAST_CROP, CROP_CONTEXT = 256, 96, 1.6

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from rba.data.images import size_within
-from rba.data.prefetch import read_ahead
-from rba.data.video import VideoReader
 from rba.inference.objects import UnknownObject, find_objects
+from rba.media.images import size_within
+from rba.media.prefetch import read_ahead
+from rba.media.video import VideoReader
 from rba.searching.sightings import ALIKE, Sighting, area, gap_between, shared_area
 from rba.searching.watching.looks import Look, Looker
 

@@ -4,9 +4,9 @@ from typing import ClassVar, TypeVar
 from torch import Tensor, nn
 
 from rba.errors import RbaError
-from rba.registry import Registry
 from rba.scoring import RbAScorer, Scorer, Votes
-from rba.training.targets import Targets
+from rba.training.losses.targets import Targets
+from rba.utils.registry import Registry
 
 
 class Objective(nn.Module):

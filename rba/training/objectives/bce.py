@@ -2,8 +2,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from rba.scoring import RbAScorer, Votes
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import Objective, register_objective
-from rba.training.targets import Targets
 
 
 @register_objective("bce")

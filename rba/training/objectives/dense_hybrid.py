@@ -3,8 +3,8 @@ from torch import Tensor
 
 from rba.scoring import DenseHybridScorer, Scorer, Votes
 from rba.scoring.dense_hybrid import outlier_head
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import Objective, register_objective
-from rba.training.targets import Targets
 
 HEAD_WEIGHT = 0.3
 ENERGY_WEIGHT = 0.03

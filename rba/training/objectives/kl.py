@@ -3,8 +3,8 @@ import math
 from torch import Tensor
 
 from rba.scoring import Votes
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import Objective, register_objective
-from rba.training.targets import Targets
 
 
 @register_objective("kl")

@@ -2,8 +2,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from rba.scoring import Votes
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import Objective, register_objective
-from rba.training.targets import Targets
 
 # What a wholly rejected inlier weighs. By its area alone, a bin would count for nothing beside the pasted outliers.
 FALSE_ALARM_WEIGHT = 8.0

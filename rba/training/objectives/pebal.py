@@ -2,8 +2,8 @@ import torch
 from torch import Tensor
 
 from rba.scoring import EnergyScorer, Scorer, Votes
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import Objective, register_objective
-from rba.training.targets import Targets
 
 INLIER_MARGIN = -3.5
 OUTLIER_MARGIN = -2.5

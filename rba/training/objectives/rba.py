@@ -1,11 +1,11 @@
 import torch
 from torch import Tensor
 
-from rba.label_values import ANOMALY, ORDINARY, OUTLIER
 from rba.scoring import Votes
 from rba.scoring.votes import MaskOutputs
+from rba.training.losses.targets import Targets
 from rba.training.objectives.base import ScoreTarget, register_objective
-from rba.training.targets import Targets
+from rba.utils.label_values import ANOMALY, ORDINARY, OUTLIER
 
 
 @register_objective("rba")

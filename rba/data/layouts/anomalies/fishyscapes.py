@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from rba.data.discovery import IMAGE_SUFFIXES, find_files, listed
-from rba.data.frames import Frame, FrameSet
-from rba.data.images import load_image
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.data.layouts.anomalies.smiyc import BENCHMARK_MEANINGS, BENCHMARK_READING
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.splits import WHOLE
 from rba.errors import RbaError
+from rba.media.discovery import IMAGE_SUFFIXES, find_files, listed
+from rba.media.images import load_image
 
 MASK_PATTERNS = ("[0-9][0-9][0-9][0-9]_*_[0-9]*_[0-9]*_labels.png", "[0-9]*_fishy-labels.png")
 

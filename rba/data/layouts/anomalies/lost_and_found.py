@@ -3,14 +3,15 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children, first_folder
-from rba.data.frames import Frame, FrameSet
-from rba.data.labels import ANOMALY, INLIER, VOID
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.archives import find_halves, folder_of_split
 from rba.data.pairing.names import index_folder, pair_by_name
 from rba.data.pairing.splits import WHOLE
 from rba.errors import RbaError
+from rba.media.discovery import children, first_folder
+from rba.utils.label_values import ANOMALY, INLIER, VOID
 
 MEANINGS = {0: VOID, 1: INLIER, 255: VOID} | dict.fromkeys(range(2, 201), ANOMALY)
 # SegmentMeIfYouCan's split: `test` without the frames at these places, which have no labelled pixel, and without

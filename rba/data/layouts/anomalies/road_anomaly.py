@@ -3,12 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import files_in
 from rba.data.frames import FrameSet
-from rba.data.labels import ANOMALY, INLIER
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.names import index_by_name, pair_by_name
 from rba.data.pairing.splits import WHOLE
+from rba.media.discovery import files_in
+from rba.utils.label_values import ANOMALY, INLIER
 
 
 def _read(folder: Path, masks: dict[str, Path]) -> FrameSet:

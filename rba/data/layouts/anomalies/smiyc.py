@@ -4,12 +4,12 @@ import re
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children, holds_files
 from rba.data.frames import FrameSet
-from rba.data.labels import ANOMALY, INLIER, VOID
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.names import index_folder, pair_by_name, without_labels
 from rba.data.pairing.splits import WHOLE
+from rba.media.discovery import children, holds_files
+from rba.utils.label_values import ANOMALY, INLIER, VOID
 
 BENCHMARK_MEANINGS = {0: INLIER, 1: ANOMALY, 255: VOID}
 BENCHMARK_READING = "0 inlier, 1 anomaly, 255 void"

@@ -7,15 +7,16 @@ from pathlib import Path
 
 from rba.data.decoding.coco_json import read_coco
 from rba.data.decoding.drawings import Drawing, coco_mask
-from rba.data.discovery import listed
-from rba.data.frames import Frame, FrameSet
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.legend import Entry, Legend
 from rba.data.pairing.coco_files import find_coco_files, photo_finder, split_of
 from rba.data.pairing.photos import frame_names
 from rba.data.pairing.splits import WHOLE
 from rba.errors import RbaError
-from rba.files import digest
+from rba.media.discovery import listed
+from rba.utils.files import digest
 
 logger = logging.getLogger(__name__)
 

@@ -13,16 +13,17 @@ from pathlib import Path
 import numpy as np
 
 from rba.data.decoding.drawings import Drawing, Size
+from rba.data.decoding.frame import Frame
 from rba.data.decoding.rasters import read_raster
 from rba.data.decoding.values import look_of
-from rba.data.discovery import IMAGE_SUFFIXES, children, find_files, listed
-from rba.data.frames import Frame, FrameSet, file_signature
+from rba.data.frames import FrameSet, file_signature
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import legend_of_names
 from rba.data.pairing.photos import PhotoFinder, frame_names
 from rba.data.pairing.splits import role_of, split_folders
 from rba.errors import RbaError
-from rba.files import digest, read_json_value, read_text
+from rba.media.discovery import IMAGE_SUFFIXES, children, find_files, listed
+from rba.utils.files import digest, read_json_value, read_text
 
 STROKE = re.compile(r"task-(?P<task>\d+)-annotation-(?P<annotation>\d+)-by-[^-]*-[^-]+-(?P<label>.+)-\d+")
 

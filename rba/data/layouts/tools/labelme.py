@@ -10,16 +10,17 @@ from PIL import Image, ImageDraw
 
 from rba.data.class_names import plain
 from rba.data.decoding.drawings import BROKEN_SHAPE, Drawing, Size
-from rba.data.decoding.image_files import decode_bytes
-from rba.data.discovery import children, files_in, listed
-from rba.data.frames import Frame, FrameSet
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import legend_of_names
 from rba.data.pairing.names import without_labels
 from rba.data.pairing.photos import PhotoFinder
 from rba.data.pairing.splits import role_of, split_folders
 from rba.errors import MissingFileError, RbaError, first_line
-from rba.files import digest, peek, read_json
+from rba.media.discovery import children, files_in, listed
+from rba.media.image_files import decode_bytes
+from rba.utils.files import digest, peek, read_json
 
 LINE_WIDTH, POINT_RADIUS = 10, 5
 

@@ -3,11 +3,11 @@
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import files_in
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.names import index_by_name, pair_by_name
 from rba.data.pairing.splits import split_folders
+from rba.media.discovery import files_in
 
 ENDING = "_mask"
 

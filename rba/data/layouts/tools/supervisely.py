@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import children
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import find_class_lists
@@ -13,7 +12,8 @@ from rba.data.naming.standard import MODEL_FROM_ONE
 from rba.data.pairing.names import index_folder, index_masks, pair_by_name
 from rba.data.pairing.splits import WHOLE, role_of
 from rba.errors import RbaError
-from rba.files import read_json
+from rba.media.discovery import children
+from rba.utils.files import read_json
 
 
 def _legend(project: Path) -> Legend:

@@ -4,7 +4,6 @@ import re
 from functools import partial
 from pathlib import Path
 
-from rba.data.discovery import first_folder
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.legend import Legend
@@ -13,6 +12,7 @@ from rba.data.pairing.folders import IMAGE_FOLDERS
 from rba.data.pairing.names import index_folder, index_masks, only_listed, pair_by_name, without_labels
 from rba.data.pairing.splits import WHOLE, split_folders, split_lists
 from rba.errors import MissingFileError
+from rba.media.discovery import first_folder
 
 # Older versions of LabelMe keep arrays in SegmentationClass, and pictures in the first of these.
 MASK_FOLDERS = ("SegmentationClassPNG", "SegmentationClass", "SegmentationClassNpy")

@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from rba.data.decoding.drawings import Drawing, Shape, Size, coco_mask
-from rba.data.discovery import children, files_in, listed
-from rba.data.frames import Frame, FrameSet
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import is_class_list
 from rba.data.pairing.folders import folder_pairs
 from rba.data.pairing.names import index_folder, pair_by_name
 from rba.data.pairing.splits import split_folders
 from rba.errors import RbaError
-from rba.files import digest, read_text
+from rba.media.discovery import children, files_in, listed
+from rba.utils.files import digest, read_text
 
 MAX_OVERHANG = 0.5
 

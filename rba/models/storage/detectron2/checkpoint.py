@@ -11,16 +11,16 @@ import yaml
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.data.archives import extract_zip, refuse_web_page
-from rba.data.discovery import find_files
 from rba.errors import RbaError, first_line
-from rba.files import read_text
-from rba.json_object import JsonObject
+from rba.media.archives import extract_zip, refuse_web_page
+from rba.media.discovery import find_files
 from rba.models.networks.preprocessing import Preprocessing
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.detectron2.architecture import infer_config
 from rba.models.storage.detectron2.array_pickles import read_array_pickle
 from rba.models.storage.detectron2.weights import load_weights, take_outlier_head
+from rba.utils.files import read_text
+from rba.utils.json_object import JsonObject
 
 WEIGHTS_FILE = "model_final.pth"
 SUFFIXES = (".pth", ".pkl")

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from rba.data.download import download, is_offline
 from rba.errors import MissingFileError, RbaError
-from rba.files import atomic_folder, cache_root, write_json
+from rba.media.download import download, is_offline
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.storage.detectron2.checkpoint import convert_checkpoint
 from rba.models.storage.hub import HubOptions
+from rba.utils.files import atomic_folder, cache_root, write_json
 
 RELEASE_URL = "https://github.com/NazirNayal8/RbA/releases/download/model-weights"
 RELEASED = {

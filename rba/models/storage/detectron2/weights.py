@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
 
-from rba.compat import current_name, require_registered_layers
 from rba.errors import RbaError
 from rba.models.networks.auto import register_architectures
 from rba.models.networks.loading_reports import quiet_transformers
+from rba.utils.compat import current_name, require_registered_layers
 
 Rules = list[tuple[str, str | Callable[[re.Match[str]], str]]]
 

@@ -1,0 +1,1 @@
+"""Training samples: AnomalyMix, the other ways of pasting outliers, and the transforms."""

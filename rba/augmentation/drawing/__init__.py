@@ -1,0 +1,1 @@
+"""Things that are drawn rather than photographed."""

@@ -1,0 +1,1 @@
+"""The outliers to paste, from COCO or from cut-outs."""

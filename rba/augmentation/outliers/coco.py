@@ -1,0 +1,201 @@
+"""Outliers from COCO's instance annotations, as polygons or RLE."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from rba.augmentation.outliers.pool import Cutout, Pool, cut_out
+from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
+from rba.data.decoding.coco_json import Annotation, read_coco
+from rba.data.decoding.drawings import BROKEN_SHAPE, Size, coco_mask
+from rba.data.pairing.coco_files import find_coco_files, photo_finder, split_of
+from rba.data.pairing.splits import role_of
+from rba.errors import RbaError, first_line
+from rba.media.discovery import listed
+from rba.media.image_files import read_header
+from rba.media.images import load_image
+from rba.media.orientation import turn
+from rba.utils.label_values import ORDINARY, OUTLIER, VOID
+
+# What the paper leaves out; it stands in for the classes of a model without label names.
+STREET_CATEGORIES = ("person", "bicycle", "car", "motorcycle", "bus", "truck", "traffic light", "stop sign")
+# Street furniture and plants are ordinary beside a road, and large furniture is mostly covered by other things.
+UNSTAGED_CATEGORIES = (
+    "bench", "parking meter", "fire hydrant", "potted plant", "broccoli", "dining table", "bed", "sink", "tie",
+)  # fmt: skip
+OUTDOOR_GROUPS = {"vehicle", "outdoor", "animal", "sports"}
+INDOOR_GROUPS = {"furniture", "appliance", "electronic", "indoor", "kitchen"}
+# A smaller or more hidden instance no longer looks like an object.
+MIN_INSTANCE_PIXELS = 900
+MIN_SHARE_OF_BOX = 0.3
+
+
+@dataclass(frozen=True)
+class Instance:
+    category: str
+    group: str
+    label: int
+    segmentation: object
+    area: float
+    box_area: float
+    is_crowd: bool
+
+    @classmethod
+    def of(cls, stored: Annotation, label: int, size: Size) -> "Instance":
+        area = np.inf if stored.area is None else stored.area
+        if area <= 0:  # Some tools leave it unfilled.
+            with suppress(*BROKEN_SHAPE):
+                area = float(coco_mask(stored.segmentation, size).sum())
+        category = stored.category
+        return cls(category.name, category.group, label, stored.segmentation, area, stored.box_area, stored.is_crowd)
+
+    @property
+    def is_whole_object(self) -> bool:
+        return not self.is_crowd and self.area >= max(MIN_INSTANCE_PIXELS, MIN_SHARE_OF_BOX * self.box_area)
+
+
+@dataclass(frozen=True)
+class Photo:
+    path: Path
+    size: tuple[int, int]
+    instances: list[Instance]
+    is_stored: bool = False
+
+    def read(self) -> np.ndarray:
+        return load_image(self.path)
+
+    def mask_of(self, instance: Instance) -> np.ndarray:
+        """Upright like the photo, also where the JSON has the size from before its EXIF rotation."""
+        try:
+            mask = coco_mask(instance.segmentation, self.size)
+        except BROKEN_SHAPE as error:
+            raise RbaError(
+                f"The mask of a {instance.category} in {self.path} is broken: {first_line(error)}. Repair the JSON."
+            ) from error
+        header = read_header(self.path)
+        if self.size not in (header.size, header.stored_size):
+            raise RbaError(
+                f"{self.path} is {header.size[1]}×{header.size[0]}, not {self.size[1]}×{self.size[0]} as its JSON "
+                "says. Restore the photo that was annotated, with its EXIF rotation."
+            )
+        is_stored = self.size != header.size or (self.is_stored and self.size == header.stored_size)
+        return turn(mask, header.orientation) if is_stored else mask
+
+    def cut(self, instances: Sequence[Instance]) -> np.ndarray:
+        mask = np.logical_or.reduce([self.mask_of(instance) for instance in instances])
+        return cut_out(self.read(), mask * 255)
+
+    @property
+    def is_outdoors(self) -> bool:
+        groups = {instance.group for instance in self.instances if instance.category != "cat"}
+        return bool(groups & OUTDOOR_GROUPS) and not groups & INDOOR_GROUPS
+
+    def as_scene(self) -> tuple[np.ndarray, np.ndarray]:
+        """The photo with its objects labelled, and the ground, plants and sky around them as ordinary."""
+        image = self.read()
+        labels = np.full(image.shape[:2], ORDINARY, np.uint8)
+        for instance in sorted(self.instances, key=lambda each: -each.area):
+            labels[self.mask_of(instance)] = VOID if instance.is_crowd else instance.label
+        # Polygons are rough, so the pixels just outside them may belong to the object.
+        labels[ndimage.binary_dilation(labels != ORDINARY, iterations=3) & (labels == ORDINARY)] = VOID
+        return image, labels
+
+
+def find_annotations(source: Path) -> Path | None:
+    """The training split's JSON, or the only one."""
+    if source.is_file():
+        return source
+    found = find_coco_files(source)
+    for pattern in ("annotations/instances_train*.json", "annotations/instances*.json"):
+        if official := set(source.glob(pattern)) & set(found):
+            return max(official)
+    found = [path for path in found if role_of(split_of(path, source)) == "train"] or found
+    if len(found) > 1:
+        raise RbaError(f"{listed(found)} could each be the annotations. Pass one of these files as --outliers.")
+    return found[0] if found else None
+
+
+def _category_labels(
+    names: Collection[str], class_names: Sequence[str], exclude: Collection[str], keep: Collection[str], staged: bool
+) -> dict[str, int]:
+    if unknown := sorted({*exclude, *keep} - set(names)):
+        raise RbaError(f"There is no category {unknown[0]!r}. Choose from: {', '.join(sorted(names))}.")
+    if are_placeholders(class_names):
+        exclude = {*exclude, *STREET_CATEGORIES}
+    labels = {}
+    for name in names:
+        known = VOID if name in exclude or is_background(name) or is_ignored(name) else find_class(name, class_names)
+        if known is None and staged and plain(name) in UNSTAGED_CATEGORIES:
+            known = VOID
+        labels[name] = OUTLIER if known is None or name in keep else known
+    return labels
+
+
+def read_photos(
+    annotations: Path,
+    class_names: Sequence[str],
+    exclude: Collection[str],
+    keep: Collection[str],
+    *,
+    staged: bool = False,
+    label_orientation: str = "auto",
+) -> list[Photo]:
+    """The annotated photos, each instance labelled as a known class, as an outlier or as void."""
+    coco = read_coco(annotations)
+    labels = _category_labels([category.name for category in coco.categories], class_names, exclude, keep, staged)
+    images = [image for image in coco.images if image.annotations]
+    paths, photos = photo_finder(annotations).find_all([image.file_name for image in images], annotations), []
+    for image, path in zip(images, paths, strict=True):
+        size = image.size or read_header(path).size
+        instances = [Instance.of(each, labels[each.category.name], size) for each in image.annotations]
+        photos.append(Photo(path.resolve(), size, instances, label_orientation == "stored"))
+    return photos
+
+
+def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int) -> Pool:
+    """Cut-outs of single objects, or as in the paper of all objects in photos without a known class."""
+    left_out = sorted({each.category for photo in photos for each in photo.instances if each.label != OUTLIER})
+    if single_instances:
+        cutouts = [
+            Cutout(photo.path, partial(photo.cut, [each]), each.label, each.category)
+            for photo in photos
+            for each in photo.instances
+            if each.label != VOID and each.is_whole_object
+        ]
+        dropped = "their instances"
+    else:
+        cutouts = [
+            Cutout(photo.path, partial(photo.cut, photo.instances), OUTLIER)
+            for photo in photos
+            if min(photo.size) >= min_side and all(each.label == OUTLIER for each in photo.instances)
+        ]
+        dropped = f"photos with them, or with a side under {min_side} pixels,"
+    return Pool(
+        [cutout for cutout in cutouts if cutout.label == OUTLIER],
+        [cutout for cutout in cutouts if cutout.label != OUTLIER],
+        [photo.as_scene for photo in photos if photo.is_outdoors],
+        f"Known or excluded categories: {', '.join(left_out) or 'none'}; {dropped} are left out.",
+    )
+
+
+def why_no_outliers(photos: Sequence[Photo], *, single_instances: bool, min_side: int) -> str:
+    """The cause and the cure of an empty pool."""
+    unknown = [each for photo in photos for each in photo.instances if each.label == OUTLIER]
+    if not unknown:
+        names = sorted({each.category for photo in photos for each in photo.instances})
+        return f"All its objects are known or excluded: {listed(names, 8)}. Name some with --keep-categories."
+    sides = [min(photo.size) for photo in photos if all(each.label == OUTLIER for each in photo.instances)]
+    smaller = f"--min-outlier-side {min(sides)}" if sides and max(sides) < min_side else ""
+    if not single_instances and sides:
+        return f"Its photos without a known class have a side under {min_side} pixels. Pass {smaller}."
+    if not single_instances and any(each.is_whole_object for each in unknown):
+        return "Each photo also holds a known class. Pass --paste instances, which takes single objects."
+    cause = f"Each unknown object is a crowd, mostly hidden, or under {MIN_INSTANCE_PIXELS} pixels"
+    if not sides:
+        return f"{cause}, and lies beside a known one. Add larger objects."
+    return f"{cause}. Pass {f'--paste photos {smaller}'.strip()}."

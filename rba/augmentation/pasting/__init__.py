@@ -1,0 +1,1 @@
+"""Ways of pasting outliers beyond the paper's."""

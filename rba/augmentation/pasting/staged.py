@@ -1,0 +1,116 @@
+"""Where staged things go in a sample, and how large they are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from rba.augmentation.anomaly_mix import blend_in, draw_cutout, paste
+from rba.augmentation.drawing.canvas import ellipse, log_uniform, paint
+from rba.augmentation.drawing.decoys import add_bonnet, mark_ground
+from rba.augmentation.drawing.solids import draw_solid
+from rba.augmentation.outliers.pool import Cutout, Pool
+from rba.augmentation.transforms import random_window
+from rba.utils.label_values import OUTLIER
+
+VEHICLES = ("car", "truck", "bus")
+# The share of samples that get each.
+CLOSE_VEHICLE, LARGE_OUTLIER, MARKS, BONNET = 0.22, 0.35, 0.35, 0.2
+# Of the small things.
+MOST_OBSTACLES, DRAWN_SHARE, KNOWN_SHARE = 6, 0.5, 0.12
+# An obstacle's size, the root of its box's area, as a share of the sample's.
+OBSTACLE_SIZES = (0.02, 0.2)
+# The share of samples whose outliers may stand off the road too, where bins and bollards look just like them.
+OFF_ROAD = 0.15
+WINDOW_TRIES, LEAST_GROUND = 5, 0.15
+# A scene is shown nearly whole, so that its animals keep their shape.
+SCENE_SCALES = (0.7, 1.1)
+
+
+class _Stage:
+    def __init__(self, image: np.ndarray, labels: np.ndarray, ground: np.ndarray, rng: np.random.Generator) -> None:
+        self.image, self.labels, self.ground, self.rng = image, labels, ground.copy(), rng
+        self.side, self.light = float(np.sqrt(labels.size)), image.mean(axis=(0, 1))
+
+    def foothold(self) -> tuple[int, int, float] | None:
+        """A free point on the ground, and the size that a knee-high thing would have there.
+
+        Every row is as likely, which favours the narrow far road. Its very end is left out: a speck there
+        looks like a distant car.
+        """
+        open_ground = ndimage.minimum_filter(
+            self.ground, (max(1, round(0.015 * self.side)), max(1, round(0.05 * self.side)))
+        )
+        rows = np.flatnonzero(open_ground.mean(1) > 0.03)
+        if not rows.size:
+            return None
+        y = self.rng.choice(rows)
+        return y, self.rng.choice(np.flatnonzero(open_ground[y])), 0.3 * (y - rows[0]) + 0.045 * self.side
+
+    def stand(self, rgba: np.ndarray, label: int, size: float, y: int, x: int) -> None:
+        """Paste with the foot at (y, x), mostly over a shadow."""
+        rgba, before = blend_in(rgba, size, self.light, self.rng, largest_scale=3.0), self.labels.copy()
+        height, width = rgba.shape[:2]
+        if self.rng.random() < 0.6:
+            shift, flat = self.rng.uniform(-0.3, 0.3) * width, max(1.0, self.rng.uniform(0.05, 0.12) * width)
+            shadow = ellipse((before.shape[0], before.shape[1]), x + shift, y - 2 - flat / 2, 0.55 * width, flat)
+            paint(self.image, shadow * self.ground * self.rng.uniform(0.2, 0.7), 0)
+        paste(self.image, self.labels, rgba, label, y + 1 - height, x - width // 2)
+        self.ground &= self.labels == before
+
+    def stand_large(self, cutouts: Sequence[Cutout], least: float, most: float) -> None:
+        """The sharpest of three, since most cut-outs are too small to fill a frame."""
+        drawn = [draw_cutout(cutouts, self.rng) for _ in range(3)]
+        rgba, label = max(((each.load(), each.label) for each in drawn), key=lambda pair: pair[0].size)
+        size, height = self.side * log_uniform(self.rng, least, most), len(self.labels)
+        y, x, _ = self.foothold() or (
+            self.rng.integers(height // 2, height),
+            self.rng.integers(self.labels.shape[1]),
+            0,
+        )
+        self.stand(rgba, label, size, max(int(y), round(0.7 * min(size, height))), int(x))
+
+    def stand_small(self, pool: Pool) -> None:
+        if (place := self.foothold()) is None:
+            return
+        y, x, knee = place
+        size = float(np.clip(knee * log_uniform(self.rng, 0.35, 1.6), *np.multiply(OBSTACLE_SIZES, self.side)))
+        is_known = bool(pool.known) and self.rng.random() < KNOWN_SHARE
+        cutout = draw_cutout(pool.known if is_known else pool.outliers, self.rng)
+        if is_known:
+            self.stand(cutout.load(), cutout.label, 2 * size, y, x)
+        else:
+            rgba = draw_solid(cutout.load(), self.rng) if self.rng.random() < DRAWN_SHARE else cutout.load()
+            self.stand(rgba, OUTLIER, size, y, x)
+
+
+def window_on_ground(
+    ground: np.ndarray, crop: tuple[int, int], scales: tuple[float, float], rng: np.random.Generator
+) -> tuple[slice, slice]:
+    """A random window, drawn again if it shows little ground: the sky teaches little."""
+    for _ in range(WINDOW_TRIES):
+        window = random_window(ground.shape, crop, scales, rng)
+        if ground[window].mean() >= LEAST_GROUND:
+            break
+    return window
+
+
+def stage(image: np.ndarray, labels: np.ndarray, ground: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:
+    """Change a sample in place.
+
+    Small outliers go on the `ground` alone. Elsewhere a street is full of small odd things, and pasting
+    among them teaches a model to report them all.
+    """
+    scene = _Stage(image, labels, ground, rng)
+    for _ in range(rng.integers(1, 4) if rng.random() < MARKS else 0):
+        if place := scene.foothold():
+            mark_ground(image, ground, *place[:2], place[2] * rng.uniform(0.8, 2.5), rng)
+    vehicles = [cutout for cutout in pool.known if cutout.category in VEHICLES]
+    if vehicles and rng.random() < CLOSE_VEHICLE:
+        scene.stand_large(vehicles, 0.35, 1.0)
+    if rng.random() < LARGE_OUTLIER or not ground.any():
+        scene.stand_large(pool.outliers, 0.15, 0.6)
+    for _ in range(rng.integers(2, MOST_OBSTACLES + 1)):
+        scene.stand_small(pool)
+    if rng.random() < BONNET:
+        add_bonnet(image, labels, rng)

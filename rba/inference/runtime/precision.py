@@ -1,0 +1,142 @@
+"""Which precision is the fastest here, and keeps a model's maps. Both are measured once, and remembered."""
+
+import logging
+import math
+import platform
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from rba.augmentation.drawing.demo_scene import draw_scene
+from rba.errors import RbaError
+from rba.inference.runtime.devices import AUTO, PRECISIONS, autocast, choose_precision, precisions_of
+from rba.inference.views import plan_views
+from rba.models.fast import can_speed_up
+from rba.models.fast.layers import linear
+from rba.models.networks.parts import weights_fingerprint
+from rba.models.networks.preprocessing import model_inputs
+from rba.models.storage.bundle import Bundle
+from rba.scoring import RbAScorer
+from rba.utils.files import cache_root, check_stamp, digest, read_json, stamp, write_json
+from rba.utils.onednn import CHUNK_ROWS, has_onednn
+from rba.version import __version__
+
+FORMAT_VERSION = 1
+WIDTH, ROUNDS = 384, 5
+# A smaller gain does not pay for other maps, and may be noise.
+LEAST_SPEED = 1.15
+# The most by which RbA's map of the drawn road scene may move, on average. One sure vote is 0.76.
+MOST_ERROR = 0.02
+
+logger = logging.getLogger(__name__)
+
+
+def _machine(device: torch.device) -> list[object]:
+    """Machines may share a cache folder, so this is all that a measurement depends on."""
+    if device.type == "cuda":
+        chip = [torch.cuda.get_device_name(device)]
+    else:
+        facts = Path("/proc/cpuinfo")
+        lines = facts.read_text().split("\n\n")[0].splitlines() if facts.is_file() else [platform.processor()]
+        chip = [line for line in lines if line.startswith(("model", "flags", "Features")) or ":" not in line]
+    return [device.type, chip, precisions_of(device), torch.__version__, __version__]
+
+
+def _remembered(key: list[object], measure: Callable[[], float]) -> float:
+    """A file that cannot be read or written only costs another measurement."""
+    path = cache_root() / "precision" / f"{digest(key)}.json"
+    with suppress(RbaError, OSError, KeyError, TypeError, ValueError):
+        check_stamp(stored := read_json(path), FORMAT_VERSION, path)
+        return float(stored["value"])
+    value = measure()
+    with suppress(OSError):
+        write_json(path, stamp(FORMAT_VERSION) | {"value": value})
+    return value
+
+
+def _feed_forward(precision: str, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """A transformer's two wide layers, by the kernels that a model would get."""
+    widen, narrow = (nn.utils.skip_init(nn.Linear, *sides) for sides in ((WIDTH, 4 * WIDTH), (4 * WIDTH, WIDTH)))
+    for values in (*widen.parameters(), *narrow.parameters()):
+        values.uniform_(-0.1, 0.1, generator=torch.Generator().manual_seed(0))
+    if device.type != "cpu" or not has_onednn():
+        return nn.Sequential(widen, nn.GELU(), narrow).to(device)
+    dtype = PRECISIONS[precision]
+    first, second = linear(widen, dtype=dtype, activation="gelu"), linear(narrow, dtype=dtype)
+    return lambda tokens: second(first(tokens))
+
+
+@torch.no_grad()
+def measure_speed(precision: str, device: torch.device) -> float:
+    """Beside `float32`. The two alternate and the best rounds count, so that a busy machine misleads little."""
+    rows = CHUNK_ROWS // 2 if device.type == "cpu" else 16 * CHUNK_ROWS
+    tokens = torch.randn(rows, WIDTH, generator=torch.Generator().manual_seed(0)).to(device)
+    layers = {name: _feed_forward(name, device) for name in ("float32", precision)}
+    seconds = dict.fromkeys(layers, math.inf)
+    for _ in range(ROUNDS):
+        for name, layer in layers.items():
+            start = time.perf_counter()
+            with autocast(device, name):
+                layer(tokens)[0, 0].item()  # Reading a value waits for a GPU.
+            seconds[name] = min(seconds[name], time.perf_counter() - start)
+    return seconds["float32"] / seconds[precision]
+
+
+def speed_of(precision: str, device: torch.device) -> float:
+    return _remembered([*_machine(device), precision], partial(measure_speed, precision, device))
+
+
+def fastest_precision(
+    bundle: Bundle, device: torch.device, candidates: list[str], network_at: Callable[[str], nn.Module]
+) -> str:
+    """The fastest of `candidates` that keeps the model's map of a drawn road scene, or else `float32`."""
+    preprocessing = bundle.preprocessing
+    scene = cache(draw_scene)
+
+    @cache
+    @torch.no_grad()
+    def map_at(precision: str) -> Tensor:
+        view = plan_views((scene().shape[0], scene().shape[1]), preprocessing)[-1]
+        pixel_values = preprocessing.normalise(view.pixels(scene()).to(device), view.padded)
+        with autocast(device, precision):
+            outputs = network_at(precision)(**model_inputs(bundle.model, pixel_values))
+        return RbAScorer()(outputs)
+
+    def measure_error(precision: str) -> float:
+        return float((map_at(precision) - map_at("float32")).abs().nan_to_num(1.0).mean())
+
+    speeds = {name: speed_of(name, device) for name in candidates if name != "float32"}
+    faster = sorted((name for name in speeds if speeds[name] >= LEAST_SPEED), key=lambda name: -speeds[name])
+    if {"float16", "bfloat16"} <= set(faster):  # A GPU runs both alike, and this one is the more exact.
+        faster.sort(key=lambda name: name != "float16")
+    model = [weights_fingerprint(bundle.model), preprocessing] if faster else []
+    for name in faster:
+        error = _remembered([*_machine(device), name, *model], partial(measure_error, name))
+        if error <= MOST_ERROR:
+            logger.info("Precision: %s, whose products are %.1f times as fast here as float32's.", name, speeds[name])
+            return name
+        logger.info("Not %s: it moves this model's scores by %.3f on average.", name, error)
+    logger.info("Precision: float32, as nothing faster %s.", "keeps the maps" if faster else "runs here")
+    return "float32"
+
+
+def settle_precision(
+    asked: str | torch.dtype, bundle: Bundle, device: torch.device, fast: bool, network_at: Callable[[str], nn.Module]
+) -> str:
+    """The precision that a segmenter runs at."""
+    can_quantise = fast and can_speed_up(bundle.model)
+    if asked == AUTO:
+        candidates = [name for name in precisions_of(device) if name != "int8" or can_quantise]
+        return fastest_precision(bundle, device, candidates, network_at)
+    name = choose_precision(asked, device)
+    if name == "int8" and not can_quantise:
+        logger.warning("int8 needs the fast paths, and a model without hooks or adapters. rba runs in float32.")
+        return "float32"
+    if name != "float32" and (speed := speed_of(name, device)) < 1:
+        logger.warning("Here %s runs at %.2f times the speed of float32. Try the precision auto.", name, speed)
+    return name

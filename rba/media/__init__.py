@@ -1,0 +1,1 @@
+"""Images and video: finding, downloading, unpacking and decoding files."""

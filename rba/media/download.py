@@ -1,0 +1,109 @@
+"""Downloads that resume, are checked, and are safe to start twice."""
+
+import hashlib
+import logging
+import os
+import time
+from pathlib import Path
+
+from tqdm import tqdm
+
+from rba.errors import RbaError, first_line
+from rba.media.http_client import StatusError, get
+
+TIMEOUT_SECONDS = 30
+MAX_IMAGE_BYTES = 200 << 20
+ATTEMPTS = 5
+
+logger = logging.getLogger(__name__)
+
+
+def is_url(source: object) -> bool:
+    return isinstance(source, str) and source.lower().startswith(("http://", "https://"))
+
+
+def is_offline() -> bool:
+    return os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "on", "yes", "true")
+
+
+def fetch_bytes(url: str) -> bytes:
+    """An image's bytes, within limits of time and size."""
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    too_large = RbaError(f"{url} is larger than {MAX_IMAGE_BYTES >> 20} MB. Download it and pass the file.")
+    content = bytearray()
+    try:
+        with get(url, TIMEOUT_SECONDS) as response:
+            if (response.length or 0) > MAX_IMAGE_BYTES:
+                raise too_large
+            for chunk in response.chunks:
+                content += chunk
+                if len(content) > MAX_IMAGE_BYTES:
+                    raise too_large
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"not finished after {TIMEOUT_SECONDS} s")
+    except OSError as error:
+        raise RbaError(f"Cannot fetch {url}: {first_line(error)}. Check the address and the network.") from error
+    return bytes(content)
+
+
+def download(url: str, target: Path, checksum: str | None = None) -> None:
+    """Fetch `url` to `target`, continuing an earlier attempt. `checksum` is `algorithm:digest`.
+
+    The caller holds a lock.
+    """
+    partial = target.with_name(target.name + ".partial")
+    failures = 0
+    while True:
+        size_before = _size(partial)
+        try:
+            _continue_download(url, partial)
+            break
+        except OSError as error:
+            if isinstance(error, StatusError) and error.status == 416 and size_before:
+                break  # Nothing lies beyond what we hold.
+            failures = 0 if _size(partial) > size_before else failures + 1
+            refused = isinstance(error, StatusError) and error.status < 500
+            if refused or failures >= ATTEMPTS:
+                raise RbaError(
+                    f"Cannot download {url}: {first_line(error)}. "
+                    "Run again to resume, or fetch it by hand and pass its path."
+                ) from error
+            logger.warning("The download broke off (%s); resuming.", first_line(error))
+            time.sleep(0.2 * failures**2)
+    if checksum is not None:
+        algorithm, expected = checksum.split(":")
+        if (found := _checksum(partial, algorithm)) != expected:
+            partial.unlink()
+            raise RbaError(f"{url} has the checksum {found}, not {expected}. It was discarded; try again.")
+    partial.replace(target)
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _checksum(path: Path, algorithm: str) -> str:
+    state = hashlib.new(algorithm, usedforsecurity=False)
+    with path.open("rb") as stream:
+        while block := stream.read(1 << 20):
+            state.update(block)
+    return state.hexdigest()
+
+
+def _continue_download(url: str, partial: Path) -> None:
+    have = _size(partial)
+    with get(url, TIMEOUT_SECONDS, {"Range": f"bytes={have}-"} if have else None) as response:
+        start = have if response.status == 206 else 0
+        total = None if response.length is None else start + response.length
+        # A server that ignores ranges resends bytes that we hold: write over them, never truncate.
+        with (
+            partial.open("r+b" if have else "wb") as stream,
+            tqdm(total=total, initial=start, unit="B", unit_scale=True, desc=url.rsplit("/", 1)[-1]) as bar,
+        ):
+            stream.seek(start)
+            for chunk in response.chunks:
+                stream.write(chunk)
+                bar.update(len(chunk))
+            if total is not None and stream.tell() < total:
+                raise ConnectionError(f"got {stream.tell()} of {total} bytes")
+            stream.truncate()

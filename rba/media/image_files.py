@@ -1,0 +1,144 @@
+"""Opening image files by their content, with what Pillow alone would lose or refuse."""
+
+import io
+import os
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from PIL import Image, ImageFile, TiffImagePlugin, UnidentifiedImageError
+
+from rba.errors import MissingFileError, RbaError, first_line, import_extra
+from rba.media.compression import is_lossy, with_end_marker
+from rba.media.depth import is_wide_colour, keep_low_bytes
+from rba.media.download import fetch_bytes, is_url
+
+MAX_IMAGE_PIXELS = 128_000_000
+ORIENTATION_TAG = 0x0112
+HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1")
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Pillow would also hand EPS files to Ghostscript, which runs them as programs.
+FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "AVIF", "GIF", "PPM", "JPEG2000", "HEIF")
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A decoded file. Pillow keeps only the high bytes of 16-bit colour, so `low_bytes` holds the others."""
+
+    image: Image.Image
+    low_bytes: Image.Image | None = None
+    is_lossy: bool = False
+
+
+@dataclass(frozen=True)
+class Header:
+    """A file's EXIF orientation, and its (H, W) before that is applied."""
+
+    orientation: int
+    stored_size: tuple[int, int]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.stored_size[::-1] if self.orientation > 4 else self.stored_size
+
+
+def read_picture(source: str | os.PathLike[str]) -> Picture:
+    return _decode(_open(source), str(source))
+
+
+def decode_bytes(content: bytes, name: str) -> Image.Image:
+    return _decode(io.BytesIO(content), name).image
+
+
+def _decode(stream: BinaryIO, name: str) -> Picture:
+    with _explaining(stream, name):
+        image = _identify(stream, name)
+        low_bytes = None
+        if is_wide_colour(image):
+            low_bytes = keep_low_bytes(image)
+            low_bytes.load()
+            image = _identify(stream, name)
+        try:
+            image.load()
+        except OSError:
+            stream.seek(0)
+            if (whole := with_end_marker(stream.read())) is None:
+                raise
+            return Picture(whole, is_lossy=True)
+        return Picture(image, low_bytes, is_lossy(image, stream))
+
+
+def read_header(path: Path) -> Header:
+    with _explaining(stream := _open(path), str(path)):
+        image = _identify(stream, str(path))
+        width, height = image.size
+        if isinstance(image, TiffImagePlugin.TiffImageFile):  # Only some versions of Pillow swap its sides.
+            width, height = image.tag_v2[TiffImagePlugin.IMAGEWIDTH], image.tag_v2[TiffImagePlugin.IMAGELENGTH]
+        # A PNG's own getexif decodes all the pixels first.
+        orientation = Image.Image.getexif(image).get(ORIENTATION_TAG, 1)
+        return Header(orientation if orientation in range(2, 9) else 1, (height, width))
+
+
+def check_size(width: int, height: int, name: str) -> None:
+    if width * height > MAX_IMAGE_PIXELS:
+        raise _too_large(name)
+    if width * height == 0:
+        raise RbaError(f"{name} is empty: {width}×{height} pixels.")
+
+
+def _too_large(name: str) -> RbaError:
+    return RbaError(f"{name} has more than {MAX_IMAGE_PIXELS // 10**6} megapixels. Scale it down or tile it.")
+
+
+def _open(source: str | os.PathLike[str]) -> BinaryIO:
+    if is_url(source):
+        return io.BytesIO(fetch_bytes(str(source)))
+    path = Path(source)
+    if not path.is_file():
+        problem = f"{path} is a folder" if path.is_dir() else f"There is no file {path}"
+        raise MissingFileError(f"{problem}. Give the path of an image file.")
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise RbaError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+
+
+@contextmanager
+def _explaining(stream: BinaryIO, name: str) -> Iterator[None]:
+    """What Pillow raises within the block becomes an error that names the file, which is then closed."""
+    with stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        try:
+            yield
+        except RbaError:
+            raise
+        except Image.DecompressionBombError as error:
+            raise _too_large(name) from error
+        except UnidentifiedImageError as error:
+            stream.seek(0)
+            if stream.read(4) in TIFF_MARKS:
+                raise RbaError(
+                    f"{name} is a kind of TIFF that is not read, such as floating-point colour or extra bands, "
+                    "or it is cut short. Save it as 8-bit or 16-bit RGB."
+                ) from error
+            raise RbaError(f"{name} is not an image. Use JPEG, PNG, WebP, BMP, TIFF, AVIF or HEIC.") from error
+        except (OSError, ValueError, SyntaxError, EOFError, RuntimeError, struct.error) as error:
+            raise RbaError(f"{name} is damaged ({first_line(error)}). Copy or export it again.") from error
+
+
+def _identify(stream: BinaryIO, name: str) -> ImageFile.ImageFile:
+    stream.seek(0)
+    start = stream.read(32)
+    if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS and b"avif" not in start:
+        import_extra("pillow_heif", "heic", f"Reading {name}").register_heif_opener()
+    stream.seek(0)
+    Image.init()
+    if start[4:8] == b"ftyp" and b"avif" in start and "AVIF" not in Image.OPEN:
+        raise RbaError(f"{name} is an AVIF, which needs Pillow 11.3. Run: pip install -U pillow")
+    image = Image.open(stream, formats=[known for known in FORMATS if known in Image.OPEN])
+    check_size(image.width, image.height, name)
+    return image

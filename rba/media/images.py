@@ -1,0 +1,108 @@
+"""Any picture that a user may hold, as H×W×3 `uint8` RGB."""
+
+import os
+from typing import cast
+
+import numpy as np
+from PIL import Image, ImageOps
+from PIL.TiffImagePlugin import BITSPERSAMPLE, PHOTOMETRIC_INTERPRETATION
+
+from rba.errors import RbaError
+from rba.media.depth import to_uint8
+from rba.media.image_files import ORIENTATION_TAG, Picture, check_size, read_picture
+from rba.utils.arrays import Array, to_numpy
+
+PIXELS_AT_ONCE = 1 << 20
+WHITE_IS_ZERO = 0
+UNNAMED = "The image"
+
+
+def load_image(source: object) -> np.ndarray:
+    """A path, URL, PIL image, array or tensor as upright H×W×3 `uint8` RGB."""
+    if isinstance(source, str | os.PathLike):
+        return _from_picture(read_picture(source), str(source))
+    if isinstance(source, Image.Image):
+        check_size(source.width, source.height, UNNAMED)
+        return _from_picture(Picture(source), UNNAMED)
+    if not hasattr(source, "shape"):
+        raise RbaError(f"An image is a path, URL, PIL image, array or tensor, not a {type(source).__name__}.")
+    return _from_array(to_numpy(cast("Array", source)))
+
+
+def open_image(source: str | os.PathLike[str]) -> Image.Image:
+    """Decode a file or URL, whatever its extension says."""
+    return read_picture(source).image
+
+
+def upright(image: Image.Image) -> Image.Image:
+    if image.format == "TIFF":  # Pillow turns it while loading, and version 10.0 then keeps the tag.
+        image.load()
+        return image
+    return image if image.getexif().get(ORIENTATION_TAG, 1) == 1 else ImageOps.exif_transpose(image)
+
+
+def wide_colours(picture: Picture) -> np.ndarray:
+    """The upright `uint16` channels of a picture in 16-bit colour."""
+    high, low = (np.asarray(upright(each), np.uint16) for each in (picture.image, picture.low_bytes or picture.image))
+    return high << 8 | low
+
+
+def _from_picture(picture: Picture, name: str) -> np.ndarray:
+    if picture.low_bytes is not None:
+        return to_uint8(wide_colours(picture)[..., :3], name)
+    if picture.image.mode.startswith(("I", "F")):
+        return _from_wide_grey(picture.image, name)
+    image = upright(picture.image)
+    if image.mode == "P":
+        image = image.convert("RGBA")
+    pixels = np.empty((image.height, image.width, 3), np.uint8)
+    step = max(1, PIXELS_AT_ONCE // image.width)  # Converting the whole image would hold two more copies.
+    for top in range(0, image.height, step):
+        band = image.crop((0, top, image.width, min(top + step, image.height)))
+        pixels[top : top + step] = np.asarray(band.convert("RGB"))
+    return pixels
+
+
+def _from_wide_grey(image: Image.Image, name: str) -> np.ndarray:
+    """Pillow's own conversion clips these at 255, and heeds neither a TIFF's depth nor its polarity."""
+    tags, values = getattr(image, "tag_v2", {}), np.asarray(upright(image))
+    if image.mode.startswith("I;16") or (image.mode == "I" and 255 < values.max() <= 65535):
+        values = values.clip(0, 65535).astype(np.uint16)
+    grey = to_uint8(values, name, 12 if tags.get(BITSPERSAMPLE) == (12,) else None)
+    return _from_array(255 - grey if tags.get(PHOTOMETRIC_INTERPRETATION) == WHITE_IS_ZERO else grey)
+
+
+def _layout(shape: tuple[int, ...]) -> str:
+    if len(shape) == 3:
+        # Three channels is the likelier reading, as in a 1×W×3 strip or a 3×H×1 one.
+        for counts in ((3,), (1, 4)):
+            first, last = shape[0] in counts, shape[2] in counts
+            if first and last:
+                raise RbaError(f"An array of shape {shape} could be HWC or CHW. Pass a PIL image instead.")
+            if first or last:
+                return "CHW" if first else "HWC"
+    raise RbaError(f"An image array is H×W, H×W×C or C×H×W, not {shape}. Pass a batch as a list.")
+
+
+def _from_array(values: np.ndarray) -> np.ndarray:
+    if values.ndim == 2:
+        values = values[..., None]
+    elif _layout(values.shape) == "CHW":
+        values = values.transpose(1, 2, 0)
+    check_size(values.shape[1], values.shape[0], UNNAMED)
+    values = to_uint8(values[..., :3], UNNAMED)
+    return np.ascontiguousarray(values.repeat(3, axis=2) if values.shape[2] == 1 else values)
+
+
+def resize(image: np.ndarray, size: tuple[int, int], *, nearest: bool = False) -> np.ndarray:
+    """To (height, width), with antialiasing unless `nearest`."""
+    if image.shape[:2] == size:
+        return image
+    method = Image.Resampling.NEAREST if nearest else Image.Resampling.BILINEAR
+    return np.asarray(Image.fromarray(image).resize((size[1], size[0]), method))
+
+
+def size_within(size: tuple[int, ...], side: int) -> tuple[int, int]:
+    """`size`, scaled down if need be so that neither side exceeds `side`."""
+    scale = min(1, side / max(size))
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))

@@ -1,0 +1,21 @@
+"""Reading and writing video through PyAV."""
+
+from rba.media.video.container import VIDEO_SUFFIXES, count_tracks, is_video
+from rba.media.video.frame import DecodedFrame
+from rba.media.video.reading import VideoReader, describe_damage, duration_of, frames_at, no_frames, read_video
+from rba.media.video.writing import suffix_for_browsers, write_video
+
+__all__ = [
+    "VIDEO_SUFFIXES",
+    "DecodedFrame",
+    "VideoReader",
+    "count_tracks",
+    "describe_damage",
+    "duration_of",
+    "frames_at",
+    "is_video",
+    "no_frames",
+    "read_video",
+    "suffix_for_browsers",
+    "write_video",
+]

@@ -1,0 +1,98 @@
+"""Recognising and opening video files, and saying why one does not open."""
+
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from rba.errors import MissingFileError, RbaError, first_line, import_extra
+from rba.media.discovery import IMAGE_SUFFIXES
+
+if TYPE_CHECKING:
+    from av import VideoStream
+    from av.container import InputContainer
+
+VIDEO_SUFFIXES = frozenset(
+    {".mp4", ".m4v", ".mov", ".qt", ".3gp", ".3g2", ".f4v", ".insv", ".mkv", ".webm", ".avi", ".divx", ".wmv", ".asf"}
+    | {".ts", ".mts", ".m2ts", ".m2t", ".mpg", ".mpeg", ".mpe", ".m2v", ".vob", ".tod", ".flv", ".mxf", ".ogv", ".dv"}
+    | {".h264", ".264", ".avc", ".h265", ".265", ".hevc", ".mjpeg", ".mjpg", ".ivf", ".y4m", ".dav", ".nut"}
+)
+# Matroska, FLV, an MPEG program stream, ASF, MXF, and bare H.264 or H.265.
+OPENINGS = (b"\x1aE\xdf\xa3", b"FLV\x01", b"\0\0\x01\xba", b"0&\xb2u", b"\x06\x0e+4", b"\0\0\0\x01")
+STILL_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avi", b"crx")
+TS_PACKET = 188
+# FFmpeg's dispositions for cover art and for a track of thumbnails.
+NO_FOOTAGE = 0x400 | 0x800
+
+
+def pyav() -> ModuleType:
+    return import_extra("av", "video", "Video")
+
+
+def is_video(path: Path) -> bool:
+    """By its suffix, or where that says nothing, by its first bytes."""
+    if path.suffix.lower() in VIDEO_SUFFIXES | IMAGE_SUFFIXES or not path.is_file():
+        return path.suffix.lower() in VIDEO_SUFFIXES
+    try:
+        with path.open("rb") as stream:
+            head = stream.read(3 * TS_PACKET)
+    except OSError:
+        return False
+    if head[4:8] == b"ftyp":
+        return not head[8:].startswith(STILL_BRANDS)
+    return head.startswith(OPENINGS) or head[8:12] == b"AVI " or head[::TS_PACKET] == b"GGG"
+
+
+def _lacks_index(path: Path) -> bool:
+    """Whether an MP4 or MOV has pictures but no whole `moov` box, which a camera writes last."""
+    length, position, whole, begun = path.stat().st_size, 0, set(), set()
+    with path.open("rb") as stream:
+        while len(head := stream.read(16)) >= 8:
+            size = int.from_bytes(head[:4], "big")
+            size = int.from_bytes(head[8:], "big") if size == 1 else size
+            begun.add(head[4:8])
+            if size < 8 or (position := position + size) > length:
+                break
+            whole.add(head[4:8])
+            stream.seek(position)
+    return b"mdat" in begun and b"moov" not in whole
+
+
+def _refusal(path: Path, reason: str) -> RbaError:
+    if path.stat().st_size == 0:
+        return RbaError(f"{path} is empty. Copy it again, if the camera recorded anything.")
+    if _lacks_index(path):
+        return RbaError(
+            f"{path} is a recording that was not finished, or a copy that was cut short: its index is missing. "
+            "Copy it again, let the camera repair it, or rebuild the index with a tool such as untrunc."
+        )
+    return RbaError(f"{path} is damaged or no video ({reason}). Copy it again.")
+
+
+def open_container(path: Path) -> "InputContainer":
+    av = pyav()
+    if not path.is_file():
+        raise MissingFileError(f"There is no file {path}. Check the path.")
+    # Cameras write titles in any code page. From version 19 on, PyAV bears that by itself.
+    lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+    try:
+        # A playlist in disguise could otherwise make FFmpeg open other hosts.
+        # Given as `options`, the same crashes PyAV 14 on FLV.
+        return av.open(str(path.absolute()), container_options={"protocol_whitelist": "file"}, **lenient)
+    except PermissionError as error:
+        raise RbaError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    except av.FFmpegError as error:
+        raise _refusal(path, error.strerror or first_line(error)) from error
+
+
+def tracks_of(container: "InputContainer", path: Path) -> list["VideoStream"]:
+    """One for each camera."""
+    if tracks := [stream for stream in container.streams.video if not stream.disposition.value & NO_FOOTAGE]:
+        return tracks
+    raise (
+        _refusal(path, "no video track") if _lacks_index(path) else RbaError(f"{path} holds no video. Check the file.")
+    )
+
+
+def count_tracks(path: Path) -> int:
+    with open_container(path) as container:
+        return len(tracks_of(container, path))

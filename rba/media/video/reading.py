@@ -1,0 +1,214 @@
+"""Reading a video's frames: all of them or those at chosen times, past any damage."""
+
+import heapq
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rba.errors import RbaError
+from rba.media.video.clock import Clock
+from rba.media.video.container import open_container, pyav, tracks_of
+from rba.media.video.frame import DecodedFrame, Display
+
+if TYPE_CHECKING:
+    from av import Packet
+
+# Times are given to the millisecond.
+TICK = 0.001
+# Over a shorter gap, reading onwards costs less than going back to a key frame.
+SEEK_SECONDS = 10
+# Packets wait undecoded in case a key frame makes them needless, but no more than these.
+MOST_WAITING = 600
+# No codec holds back more frames than this.
+MOST_DELAYED = 17
+MOST_ERRORS_IN_A_ROW = 100
+# In seconds: how much of its stated length a file may lack.
+SHORTFALL = 1
+
+logger = logging.getLogger(__name__)
+
+
+def no_frames(path: object) -> RbaError:
+    return RbaError(f"{path} holds no frames that can be read. Copy it again.")
+
+
+class VideoReader:
+    """Goes once through one track of a video. A frame has the same time however it is reached.
+
+    Attributes:
+        damage: The times at which something could not be read, so far.
+    """
+
+    def __init__(self, path: Path, track: int = 0) -> None:
+        self.path, self.damage = path, list[float]()
+        self._container = open_container(path)
+        try:
+            tracks = tracks_of(self._container, path)
+            if not 0 <= track < len(tracks):
+                raise RbaError(f"{path} has no video track {track + 1}. Check the file.")
+            self._stream = tracks[track]
+            if self._stream.codec_context is None:
+                raise RbaError(f"{path} is in a codec that FFmpeg does not know. Convert it with its maker's tool.")
+        except RbaError:
+            self._container.close()
+            raise
+        self._clock = Clock(self._stream, self._container.format.name)
+        # Only here do the index and the timestamps always agree.
+        self._is_indexed = self._container.format.name.startswith("mov") and bool(self._stream.duration)
+        self._displays: dict[int, Display] = {}
+        self._wanted, self._key_time = -math.inf, 0.0
+        self._shown: DecodedFrame | None = None
+        self._next: DecodedFrame | None = None
+        self._frames = self._decoded()
+
+    @property
+    def period(self) -> float:
+        """The seconds that a frame usually lasts."""
+        return self._clock.period
+
+    def close(self) -> None:
+        self._container.close()
+
+    def _stated_duration(self) -> float:
+        if self._container.format.name == "avi":
+            return self._stream.frames * self._clock.unit
+        return (self._stream.duration or 0) * self._clock.unit if self._is_indexed else 0
+
+    def duration(self) -> float:
+        """In seconds. Most formats may misstate it, so this uses the reader up to count, without decoding."""
+        if self._is_indexed:
+            return self._stated_duration()
+        if not sum(1 for _ in self._packets()):
+            raise no_frames(self.path)
+        return self._clock.end
+
+    def _packets(self) -> Iterator[tuple[float, "Packet"]]:
+        errors = 0
+        while errors < MOST_ERRORS_IN_A_ROW:
+            try:
+                for packet in self._container.demux(self._stream):
+                    if packet.size:
+                        errors = 0
+                        yield self._clock.time_of(packet), packet
+                break
+            except pyav().FFmpegError:
+                errors += 1
+                self.damage.append(self._clock.end)
+            except IndexError:  # PyAV's, at the end of a file in which a stream began midway.
+                break
+        if self._clock.end < self._stated_duration() - SHORTFALL:
+            self.damage.append(self._clock.end)
+
+    def _needed_packets(self) -> Iterator[tuple[float, "Packet"]]:
+        """Without those that lie before the last key frame before the wanted time."""
+        waiting: list[tuple[float, Packet]] = []
+        for time, packet in self._packets():
+            if packet.is_keyframe:
+                self._key_time = time
+                if waiting and time <= self._wanted:
+                    waiting.clear()
+                    self._stream.codec_context.flush_buffers()
+            waiting.append((time, packet))
+            if time > self._wanted or len(waiting) > MOST_WAITING or not self._clock.in_order_of_display:
+                yield from waiting
+                waiting.clear()
+        yield from waiting
+
+    def _decoded(self) -> Iterator[DecodedFrame]:
+        clock, previous = self._clock, -math.inf
+        unused: list[float] = []  # Where packets have no times of display, each frame takes the earliest of these.
+
+        def decode(time: float, packet: "Packet | None") -> Iterator[DecodedFrame]:
+            nonlocal previous
+            try:
+                frames = self._stream.codec_context.decode(packet)
+            except pyav().FFmpegError:
+                self.damage.append(time)
+                return
+            if not clock.in_order_of_display:
+                (heapq.heappush if len(unused) < MOST_DELAYED else heapq.heappushpop)(unused, time)
+            for frame in frames:
+                own = heapq.heappop(unused) if unused else time if frame.pts is None else frame.pts * clock.unit
+                previous = round(max(own, previous + TICK, 0.0), 3)
+                if frame.is_corrupt:
+                    self.damage.append(previous)
+                if frame.rotation not in self._displays:
+                    self._displays[frame.rotation] = Display.of(frame, self._stream)
+                yield DecodedFrame(previous, frame, self._displays[frame.rotation])
+
+        for time, packet in self._needed_packets():
+            packet.pts = round(time / clock.unit)
+            yield from decode(time, packet)
+        yield from decode(clock.end, None)
+
+    def __iter__(self) -> Iterator[DecodedFrame]:
+        for frame in self._frames:
+            self._shown = frame
+            yield frame
+        if self._shown is None:
+            raise no_frames(self.path)
+
+    def _advance(self, time: float) -> None:
+        self._wanted = time + TICK / 2
+        reached = self._clock.end
+        if self._is_indexed and time - reached > max(SEEK_SECONDS, reached - self._key_time):
+            # A little early, since the index goes by the times of decoding.
+            target = (self._stream.start_time or 0) + int((time - 1) / self._clock.unit)
+            try:
+                self._container.seek(target, stream=self._stream)
+            except pyav().FFmpegError:
+                self.damage.append(time)
+            else:
+                self._clock.after_seeking()
+                self._frames, self._next = self._decoded(), None
+        self._next = self._next or next(self._frames, None)
+        while self._next is not None and self._next.time <= self._wanted:
+            self._shown, self._next = self._next, next(self._frames, None)
+
+    def at(self, time: float) -> DecodedFrame | None:
+        """The frame on the screen at this time, or None past the end. Times must not fall from call to call."""
+        self._advance(time)
+        return None if self._next is None and time > self._clock.end + TICK else self._shown or self._next
+
+    def at_or_after(self, time: float) -> DecodedFrame | None:
+        self._advance(time)
+        return self._shown if self._shown and self._shown.time >= time - TICK / 2 else self._next
+
+
+def describe_damage(path: object, times: Sequence[float]) -> str:
+    first, last = (f"{max(0, time):.1f}" for time in (min(times), max(times)))
+    where = f"at {first} s" if first == last else f"in places from {first} s to {last} s"
+    return f"{path} is damaged {where}. The frames that could be read were used."
+
+
+def read_video(path: Path, wanted: Callable[[int], bool], track: int = 0) -> Iterator[tuple[int, float, np.ndarray]]:
+    """The number, the time in seconds and the upright image of each frame whose number is `wanted`."""
+    with closing(VideoReader(path, track)) as reader:
+        yield from ((number, frame.time, frame.pixels()) for number, frame in enumerate(reader) if wanted(number))
+
+
+def duration_of(path: Path, track: int = 0) -> float:
+    with closing(VideoReader(path, track)) as reader:
+        return reader.duration()
+
+
+def frames_at(path: Path, times: Sequence[float], track: int = 0) -> Iterator[np.ndarray]:
+    """The first frame at or after each of these rising times, each at most once."""
+    with closing(VideoReader(path, track)) as reader:
+        reached = -math.inf
+        for time in times:
+            if time <= reached:
+                continue
+            if (frame := reader.at_or_after(time)) is None:
+                break
+            reached = frame.time
+            yield frame.pixels()
+        if reached == -math.inf:
+            raise no_frames(path)
+        if reader.damage:
+            logger.warning("%s", describe_damage(path, reader.damage))

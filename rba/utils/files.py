@@ -1,0 +1,133 @@
+"""Reading text as editors save it, and writing without ever leaving half a file."""
+
+import codecs
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from rba.errors import MissingFileError, RbaError, first_line
+from rba.utils.json_object import JsonObject
+from rba.version import __version__
+
+PathLike = str | os.PathLike[str]
+
+
+def cache_root() -> Path:
+    """Where downloads and converted models are kept: `RBA_CACHE`, or `~/.cache/rba`."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "rba"
+    return Path(os.environ.get("RBA_CACHE") or default).expanduser()
+
+
+def read_text(path: PathLike) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ending."""
+    if not Path(path).is_file():
+        raise MissingFileError(f"There is no file {path}. Check the path.")
+    data = Path(path).read_bytes()
+    try:
+        # JSON's detection reads the mark or the zero bytes, so it suits any text that starts in ASCII.
+        text = codecs.decode(data, json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise RbaError(f"Line {line} of {path} is not Unicode text. Save the file as UTF-8.") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def peek(path: Path, size: int = 1 << 16) -> str:
+    """The ASCII at a file's start, in whichever encoding, to tell what kind of file it is."""
+    with path.open("rb") as stream:
+        return stream.read(size).replace(b"\0", b"").replace(b"\r", b"\n").decode("ascii", "ignore")
+
+
+def read_json_value(path: PathLike) -> object:
+    try:
+        return json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise RbaError(f"{path} is not valid JSON ({error}). Repair it or fetch it again.") from error
+
+
+def read_json(path: PathLike) -> JsonObject:
+    """The JSON object in a file."""
+    content = read_json_value(path)
+    if not isinstance(content, dict):
+        raise RbaError(f"{path} must hold a JSON object, not a {type(content).__name__}.")
+    return content
+
+
+def read_yaml(path: PathLike, *, as_text: bool = True) -> object:
+    """With `as_text`, every scalar stays as written, so that a class can be called `no` or `010`."""
+    import yaml
+
+    try:
+        return yaml.load(read_text(path).expandtabs(2), yaml.BaseLoader if as_text else yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        raise RbaError(f"Line {line} of {path} is not valid YAML ({first_line(error)}). Repair it.") from error
+
+
+def _scratch_name(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = _scratch_name(path)
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a scratch folder that becomes `path`, which must not exist, if the block succeeds."""
+    scratch = _scratch_name(path)
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        scratch.rename(path)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_json(path: PathLike, content: object) -> None:
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def refuse_overwrite(path: PathLike, overwrite: bool) -> None:
+    if Path(path).exists() and not overwrite:
+        raise RbaError(f"{path} already exists. Choose another path, or pass --overwrite (overwrite=True).")
+
+
+def stamp(format_version: int) -> JsonObject:
+    """The fields that open every stored format."""
+    return {"format_version": format_version, "rba_version": __version__}
+
+
+def check_stamp(content: Mapping[str, object], newest: int, source: PathLike) -> None:
+    """Refuse a file that a later release wrote in a format unknown to this one."""
+    version = str(content.get("format_version"))
+    if not version.isdigit():
+        raise RbaError(f"{source} has no valid format_version, so rba did not write it. Check the path.")
+    if int(version) > newest:
+        raise RbaError(
+            f"{source} has format version {version}, and rba {__version__} reads up to {newest}. Upgrade rba."
+        )
+
+
+def digest(*parts: object) -> str:
+    """A short, stable fingerprint of JSON-like values."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]

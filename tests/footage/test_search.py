@@ -1,0 +1,307 @@
+"""What is an event and what is none, on drawn drives."""
+
+import json
+
+import numpy as np
+import pytest
+from builders import FAMILIES, launch_two, save
+from clips import BLUE, CYAN, GREEN, PINK, RATE, YELLOW, drive, passing, picture, two_cameras
+from clips import __file__ as with_stand_in
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pycocotools import mask as rle
+
+import rba as package
+from rba import AnomalySegmenter, RbaError
+from rba.inference.runtime.processes import Processes
+from rba.scanning.inputs import Source
+from rba.searching.folder import SearchFolder
+from rba.searching.linking import link
+from rba.searching.pieces import Plan
+from rba.searching.planning import cost_of, own_jobs
+from rba.searching.sightings import Sighting
+from rba.searching.watching.confirming import LOOKS_ALLOWED
+from rba.searching.watching.looks import Looker
+
+BONNET, CLOCK, DIRT = (YELLOW, (0, 84, 160, 96)), (CYAN, (6, 3, 50, 10)), (GREEN, (110, 30, 122, 42))
+COW = PINK, (70, 50, 94, 70)
+
+
+def lines(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+@pytest.fixture
+def search(stand_in, tmp_path):
+    """Gives the events and what was set aside."""
+
+    def run(inputs, **options):
+        events = package.search(inputs, tmp_path / "out", model=stand_in, **options)
+        return events, lines(tmp_path / "out/set_aside.jsonl")
+
+    return run
+
+
+@pytest.fixture
+def looks(stand_in, monkeypatch):
+    """The number of pixels in each of the network's inputs."""
+    sizes, forward = [], AnomalySegmenter.forward
+
+    def counted(segmenter, image, view):
+        sizes.append(view.content[0] * view.content[1])
+        return forward(segmenter, image, view)
+
+    monkeypatch.setattr(AnomalySegmenter, "forward", counted)
+    return sizes
+
+
+def test_one_thing_is_one_event_across_parts_and_a_hidden_moment(rba, stand_in, model_folder, tmp_path):
+    clip = drive(tmp_path / "a.mp4", 40, lambda time: [] if 18 < time < 19 else passing(time, 16, 24))
+    status, output, log = rba("search", clip, "--model", model_folder, "--out", tmp_path / "out")
+    assert status == 0 and "1 event in 1 group" in output and "0:16.0 to 0:24.0" in output and " left" in log
+    (event,) = lines(tmp_path / "out/events.jsonl")
+    assert (event["source"], event["start"], event["end"], event["group"]) == (str(clip), 16, 24, 1)
+    ((_, box),) = passing(event["time"], 16, 24)
+    assert event["box"] == pytest.approx(box, abs=2) and rle.area(event["mask"]) == pytest.approx(256, rel=0.2)
+    assert all((tmp_path / "out" / file).is_file() for file in event["pictures"].values())
+    assert package.search(clip, model=stand_in) == [event | {"pictures": dict.fromkeys(event["pictures"])}]
+
+
+@pytest.mark.parametrize("start", [0, 0.6, 1.5, 2.4])
+def test_a_second_in_view_is_enough(start, search, tmp_path):
+    (event,), _ = search(drive(tmp_path / "a.mp4", 3.4, lambda time: passing(time, start, start + 1)))
+    assert start <= event["time"] < start + 1
+
+
+def test_a_flicker_is_no_event_unless_its_frame_lasts(search, tmp_path):
+    quick = drive(tmp_path / "quick.mp4", 4, lambda time: passing(time, 1.5, 1.5 + 1 / RATE))
+    lapse = drive(tmp_path / "time-lapse.mp4", 4, lambda time: passing(time, 1, 2), rate=1)
+    assert [event["name"] for event in search([quick, lapse])[0]] == ["time-lapse.mp4"]
+
+
+def test_two_things_that_cross_stay_apart(search, tmp_path):
+    def things(time):
+        return passing(time, 0, 4) + passing(4 - time, 0, 4, BLUE, y=70)
+
+    events, _ = search(drive(tmp_path / "a.mp4", 4, things))
+    assert [(event["start"], event["end"], event["group"]) for event in events] == [(0, 4, 1), (0, 4, 2)]
+
+
+def test_what_is_fixed_to_the_camera_is_set_aside(search, tmp_path):
+    def things(time):
+        return [BONNET, CLOCK, DIRT, *passing(time, 3, 5, y=68)]  # It touches the bonnet.
+
+    (event,), aside = search(drive(tmp_path / "a.mp4", 10, things))
+    assert (event["start"], event["end"]) == (3, 5) and event["box"][2] - event["box"][0] < 20
+    boxes = sorted(thing["box"] for thing in aside)
+    np.testing.assert_allclose(boxes, sorted(box for _, box in (BONNET, CLOCK, DIRT)), atol=2)
+
+
+def test_a_bonnet_is_known_in_a_short_clip(search, tmp_path):
+    events, aside = search(drive(tmp_path / "a.mp4", 1.5, lambda time: [BONNET]))
+    assert (events, len(aside)) == ([], 1)
+
+
+def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypatch):
+    look, count = Looker._as_look, iter(range(100))
+
+    def moody(*arguments):
+        found = look(*arguments)
+        if next(count) % 5 > 1:
+            found.scores[:] = found.scores.min()
+        return found
+
+    monkeypatch.setattr(Looker, "_as_look", moody)
+    events, aside = search(drive(tmp_path / "a.mp4", 10, lambda time: [BONNET]))
+    assert (events, len(aside)) == ([], 1)
+
+
+def test_a_wiper_is_set_aside(search, tmp_path):
+    def blade(time):
+        angle = 0.4 + 2.3 * abs(time % 2.6 / 1.3 - 1)
+        points = [(80 + reach * np.cos(angle), 94 - reach * np.sin(angle)) for reach in range(0, 60, 2)]
+        return [(BLUE, (x - 3, y - 3, x + 3, y + 3)) for x, y in points]
+
+    events, aside = search(drive(tmp_path / "a.mp4", 10, lambda time: blade(time) + passing(time, 2, 4, y=10)))
+    assert [event["start"] for event in events] == [2] and sum("sweeps" in thing["reason"] for thing in aside) == 1
+
+
+@pytest.mark.parametrize(
+    "distance",
+    [lambda time: 0, lambda time: 0.025 * (round(time * 7) % 3), lambda time: min(time, 3)],
+    ids=["fixed camera", "shaking", "stopped car"],
+)
+def test_a_cow_that_stands_still_is_an_event(distance, search, tmp_path):
+    clip = drive(
+        tmp_path / "a.mp4",
+        15,
+        lambda time: [BONNET, CLOCK] + [COW] * int(distance(time) == 3 or distance(9) < 3),
+        distance,
+    )
+    (event,), aside = search(clip)
+    assert event["box"] == pytest.approx(COW[1], abs=2) and event["end"] == 15 and len(aside) == 2
+
+
+def test_what_a_creeping_car_passes_is_not_fixed(search, tmp_path):
+    def log(time):
+        left = 40 + 3 * time
+        return [((230 - 90 * (n % 2), 20, 20), (left + 3 * n, 50, left + 3 * n + 3, 64)) for n in range(20)]
+
+    (event,), aside = search(drive(tmp_path / "a.mp4", 7, log, lambda time: time / 5))
+    assert (event["start"], event["end"], aside) == (0, 7, [])
+
+
+def test_a_load_that_is_followed_for_a_while_is_an_event(search, tmp_path):
+    (event,), aside = search(drive(tmp_path / "a.mp4", 90, lambda time: [COW] * int(30 <= time < 60), rate=3))
+    assert (event["start"], event["end"], aside) == (pytest.approx(30, abs=0.4), pytest.approx(60, abs=0.4), [])
+
+
+def test_one_camera_learns_from_all_its_files_and_hides_nothing_of_another(search, tmp_path):
+    drive(tmp_path / "in/moving.mp4", 8, lambda time: [DIRT])
+    drive(tmp_path / "in/parked.mp4", 3, lambda time: [DIRT], lambda time: 0)
+    drive(tmp_path / "in/other.mp4", 3, lambda time: [(PINK, DIRT[1])], lambda time: 0)
+    events, (dirt,) = search(tmp_path / "in")
+    assert [event["name"] for event in events] == ["other.mp4"] and dirt["seen_in"] == ["moving.mp4", "parked.mp4"]
+
+
+def test_the_order_follows_the_factors_and_look_alikes_share_a_group(search, tmp_path):
+    clips = {
+        "best": lambda time: passing(time, 0, 4),
+        "brief": lambda time: passing(time, 1, 2, BLUE),
+        "off the road": lambda time: passing(time, 0, 4, CYAN, y=16),
+        "unsure": lambda time: passing(time, 0, 4, (60, 175, 60)),
+        **{f"cone {number}": lambda time: passing(time, 0, 4, YELLOW) for number in range(4)},
+    }
+    events, _ = search([drive(tmp_path / f"{name}.mp4", 4, things) for name, things in clips.items()])
+    by_name = {event["name"].removesuffix(".mp4"): event for event in events}
+    weakest = {name: min(event["factors"], key=event["factors"].get) for name, event in by_name.items()}
+    assert events[0] is by_name["best"] and len(events) == 8
+    assert [weakest[name] for name in ("brief", "off the road", "unsure", "cone 0")] == [
+        "lasting",
+        "on_road",
+        "sure",
+        "rare",
+    ]
+    assert [event["score"] for event in events] == sorted((event["score"] for event in events), reverse=True)
+    assert list(dict.fromkeys(event["group"] for event in events)) == [1, 2, 3, 4, 5]
+    assert len({by_name[f"cone {number}"]["group"] for number in range(4)}) == 1
+
+
+def test_in_a_photo_each_object_is_an_event(search, stand_in, tmp_path):
+    path = save(tmp_path / "a.png", picture([COW, (PINK, (98, 50, 110, 70)), BONNET]))
+    events, _ = search(path)
+    assert sorted(tuple(event["box"]) for event in events) == sorted(found.box for found in stand_in(path).objects())
+    assert len(events) == 3 and {(event["start"], event["end"], event["time"]) for event in events} == {(None,) * 3}
+
+
+def test_the_rear_camera_is_searched(search, tmp_path):
+    rear = [picture(passing(number / RATE, 0, 2), number / RATE) for number in range(20)]
+    (event,), _ = search(two_cameras(tmp_path / "a.mp4", [picture([])] * 20, rear))
+    assert (event["name"], event["track"]) == ("a.mp4~track2", 1)
+
+
+def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_path):
+    options = {"size": (384, 640), "rate": 5}
+    search(drive(tmp_path / "empty.mp4", 3, **options), screen_pixels=96 * 160)
+    assert looks == [96 * 160] * 3
+    speck = [((80, 180, 80), (292, 244, 316, 268)), (GREEN, (300, 252, 306, 258))]  # Screened, it is a sliver.
+    clip = drive(tmp_path / "speck.mp4", 3, lambda time: speck, **options)
+    (event,), _ = search(clip, screen_pixels=96 * 160)
+    assert event["box"] == pytest.approx([300, 252, 306, 258], abs=4) and 96 * 160 < max(looks) < 384 * 640 / 3
+
+
+def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_path):
+    def doubtful(time):
+        return [((80, 181, 80), (x, y, x + 32, y + 32)) for x in range(40, 600, 80) for y in (200, 280)]
+
+    clip = drive(tmp_path / "a.mp4", 3, doubtful, size=(384, 640), rate=5)
+    assert search(clip, screen_pixels=96 * 160) == ([], []) and 3 < len(looks) <= 3 * (1 + LOOKS_ALLOWED)
+
+
+def test_it_resumes_within_a_video_and_notices_changes(search, looks, tmp_path, monkeypatch):
+    clip = drive(tmp_path / "a.mp4", 60, lambda time: passing(time, 27, 33), rate=4)
+    with monkeypatch.context() as patch:
+        write_part = SearchFolder.write_part
+
+        def interrupted(*arguments):
+            write_part(*arguments)
+            raise KeyboardInterrupt
+
+        patch.setattr(SearchFolder, "write_part", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            search(tmp_path)
+    resumed = search(tmp_path)
+    assert len(looks) == 60 and len(resumed[0]) == 1
+    assert search(tmp_path) == resumed and len(looks) == 60
+    assert search(tmp_path, overwrite=True) == resumed
+    drive(clip, 2)
+    assert search(tmp_path) == ([], []) and not list((tmp_path / "out/pictures").iterdir())
+
+
+def test_other_settings_and_other_results_are_safe(search, rba, model_folder, tmp_path):
+    clip = drive(tmp_path / "a.mp4", 1)
+    search(clip)
+    with pytest.raises(RbaError, match=r"other settings \(every\)"):
+        search(clip, every=2)
+    with pytest.raises(RbaError, match="above 0"):
+        search(clip, every=float("nan"))
+    assert (
+        "results of rba search"
+        in rba("score", clip, "--model", model_folder, "--out", tmp_path / "out", "--overwrite")[2]
+    )
+    (tmp_path / "broken.mp4").write_text("text")
+    with pytest.raises(RbaError, match="damaged or no video"):
+        package.search(tmp_path / "broken.mp4", model=model_folder)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_any_model_can_search(family, tmp_path):
+    segmenter = AnomalySegmenter(FAMILIES[family]())
+    image = picture([COW], size=(64, 96))
+    segmenter.threshold = float(np.percentile(segmenter(image).anomaly, 70))
+    inputs = drive(tmp_path / "a.mp4", 2, lambda time: [COW], lambda time: 0, (64, 96)), save(tmp_path / "a.png", image)
+    events = package.search(inputs, model=segmenter)
+    assert {event["name"] for event in events} == {"a.mp4", "a.png"}
+    assert all(0 < event["score"] <= 1 and rle.toBbox(event["mask"])[0] == event["box"][0] for event in events)
+
+
+@settings(max_examples=30)
+@given(st.lists(st.tuples(st.integers(0, 12), st.floats(0, 0.8), st.integers(0, 2)), max_size=25))
+def test_linking_keeps_every_sighting_once_and_in_order(drawn):
+    sightings = [Sighting(time, (x, 0.4, x + 0.1, 0.5), 0, np.eye(3)[kind]) for time, x, kind in drawn]
+    chains = link(sightings, lambda sighting: [sighting], 1)
+    assert sorted(id(each) for chain in chains for each in chain) == sorted(map(id, sightings))
+    for chain in chains:
+        assert (np.diff([each.time for each in chain]) > 0).all()
+        assert len({each.appearance.argmax() for each in chain}) == 1
+
+
+@given(st.lists(st.integers(1, 200), max_size=5), st.integers(1, 5))
+def test_processes_share_every_sample_once_and_evenly(lengths, count):
+    plans = [Plan(Source(str(n), str(n)), None, length, length, -(-length // 30)) for n, length in enumerate(lengths)]
+    jobs = [(plan, part) for plan in plans for part in range(plan.parts)]
+    shares = [own_jobs(jobs, Processes(rank, count)) for rank in range(count)]
+    assert [job for share in shares for job in share] == jobs and sum(map(cost_of, jobs)) == sum(lengths)
+    assert all(abs(sum(map(cost_of, share)) - sum(lengths) / count) <= 30 for share in shares)
+
+
+@pytest.mark.slow
+def test_two_processes_split_one_video(search, model_folder, tmp_path):
+    drive(tmp_path / "in/a.ts", 60, lambda time: [BONNET, *passing(time, 27, 33)], rate=4)
+    save(tmp_path / "in/b.png", picture([COW]))
+    done = launch_two(with_stand_in, "search", tmp_path / "in", "--model", model_folder, "--out", tmp_path / "two")
+    events, aside = search(tmp_path / "in")
+    assert len(events) == 2 and done.stdout.count("Files: 2 scored") == 1
+    assert (lines(tmp_path / "two/events.jsonl"), lines(tmp_path / "two/set_aside.jsonl")) == (events, aside)
+
+
+@pytest.mark.slow
+def test_the_default_model_finds_the_dog_and_little_on_the_motorway(shared, default_segmenter):
+    events = package.search(shared("data/footage"), model=default_segmenter)
+    dog = events[0]
+    assert dog["name"] == "dog.mp4" and dog["start"] < 1.5 and dog["end"] > 4.5
+    assert all(each["box"][0] > 420 for each in dog["sightings"])  # The bins lie further left.
+    assert [event["group"] for event in events].count(dog["group"]) == 1
+    for name in ("motorway.mp4", "motorway-with-bonnet.mp4"):
+        own = [event for event in events if event["name"] == name]
+        assert len(own) <= 1 and all(event["box"][3] < 0.93 * event["height"] for event in own)

@@ -1,0 +1,123 @@
+import json
+import logging
+
+import pytest
+import torch
+from builders import light, photo, save
+
+import rba as package
+from rba import AnomalySegmenter
+from rba.inference.runtime import precision as choosing
+from rba.inference.runtime.devices import choose_precision
+from rba.inference.runtime.precision import measure_speed
+from rba.models.fast.int8 import Int8Product, has_int8
+from rba.utils.files import cache_root
+
+pytestmark = pytest.mark.skipif(not has_int8(), reason="int8 needs oneDNN on x86")
+
+
+@pytest.fixture
+def speeds(monkeypatch, caplog):
+    """What a measurement finds here."""
+    found = {"int8": 3.0, "bfloat16": 0.7}
+    monkeypatch.setattr(choosing, "measure_speed", lambda name, device: found[name])
+    monkeypatch.setattr(choosing, "draw_scene", photo)
+    caplog.set_level(logging.INFO, "rba")
+    return found
+
+
+def picked(model=None, **options):
+    return AnomalySegmenter(model or light(), precision="auto", device="cpu", **options).precision
+
+
+def test_the_real_measurement_leaves_the_random_numbers_alone():
+    state = torch.get_rng_state()
+    assert 0 < measure_speed("int8", torch.device("cpu")) < float("inf")
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(("speed", "expected"), [(3.0, "int8"), (1.05, "float32"), (0.5, "float32")])
+def test_it_picks_the_fastest_and_says_so(speed, expected, speeds, caplog):
+    speeds["int8"] = speed
+    assert picked() == expected and f"Precision: {expected}" in caplog.text
+    assert picked(fast=False) == "float32"
+
+
+def test_a_faster_bfloat16_comes_before_int8(speeds, monkeypatch):
+    speeds["bfloat16"] = 4.0
+    segmenter = AnomalySegmenter(light(), device="cpu", fast=False)
+    names = ["float32", "bfloat16", "int8"]
+    assert choosing.fastest_precision(segmenter.bundle, segmenter.device, names, segmenter._network_at) == "bfloat16"
+
+
+@pytest.mark.parametrize("fault", [100.0, float("nan")])
+def test_a_model_that_int8_spoils_stays_in_float32(fault, speeds, monkeypatch, caplog):
+    assert picked() == "int8"
+    exact = Int8Product.__call__
+    monkeypatch.setattr(Int8Product, "__call__", lambda *arguments: fault * exact(*arguments))
+    assert picked(light(seed=1)) == "float32" and "Not int8" in caplog.text
+
+
+def test_it_is_remembered_for_the_machine(speeds, monkeypatch):
+    assert picked() == "int8"
+    speeds["int8"] = 0.5
+    monkeypatch.setattr(choosing, "draw_scene", lambda: pytest.fail("The model was tried again."))
+    assert picked() == "int8"
+    monkeypatch.setattr(choosing, "_machine", lambda device: ["another"])
+    assert picked() == "float32"
+
+
+def test_a_damaged_or_unwritable_memory_costs_only_a_measurement(speeds, monkeypatch, tmp_path):
+    picked()
+    for path, content in zip(sorted(cache_root().rglob("*.json")), ["{", '{"format_version": 1}', "[]"], strict=False):
+        path.write_text(content)
+    assert picked() == "int8"
+    monkeypatch.setenv("RBA_CACHE", str(save(tmp_path / "file.png", photo())))
+    assert picked() == "int8"
+
+
+@pytest.mark.parametrize(("speed", "warns"), [(0.6, True), (1.1, False)])
+def test_asking_for_a_slower_one_warns(speed, warns, speeds, caplog):
+    speeds["int8"] = speed
+    assert AnomalySegmenter(light(), precision="int8", device="cpu").precision == "int8"
+    assert ("times the speed of float32" in caplog.text) == warns
+
+
+def test_a_gpu_has_no_int8(caplog):
+    assert choose_precision("int8", torch.device("mps")) == "float32" and "no fast int8" in caplog.text
+
+
+@pytest.fixture
+def run(rba, model_folder, tmp_path):
+    """Gives the precision that a command has stored, and its log."""
+
+    def run(command, *flags):
+        image = save(tmp_path / f"{len(list(tmp_path.glob('*.png')))}.png", photo())
+        _, _, log = rba(command, image, "--model", model_folder, "--device", "cpu", "--out", tmp_path / "out", *flags)
+        (file,) = (path for path in (tmp_path / "out").glob("*.json") if path.name != "coco.json")
+        return json.loads(file.read_text())["settings"]["precision"], log
+
+    return run
+
+
+@pytest.mark.parametrize(("command", "default"), [("search", "int8"), ("score", "float32")])
+def test_auto_is_the_default_of_search_alone(command, default, speeds, run):
+    assert run(command)[0] == default
+
+
+@pytest.mark.parametrize("command", ["search", "score"])
+@pytest.mark.parametrize(("began", "other", "speed"), [("float32", "int8", 3.0), ("int8", "float32", 1.0)])
+def test_a_resumed_scan_keeps_its_precision(command, began, other, speed, speeds, run):
+    speeds["int8"] = speed
+    run(command, "--precision", began)
+    for flags in ((), ("--precision", "auto")):
+        precision, log = run(command, *flags)
+        assert precision == began and "error" not in log
+    assert "other settings (precision)" in run(command, "--precision", other)[1]
+    assert run(command, "--precision", "auto", "--overwrite")[0] == other
+
+
+def test_a_search_resumed_from_python_does_too(speeds, run, model_folder, tmp_path):
+    run("search", "--precision", "float32")
+    package.search(save(tmp_path / "new.png", photo(1)), tmp_path / "out", model=model_folder)
+    assert run("search")[0] == "float32"
