@@ -15,14 +15,14 @@ import yaml
 from builders import python
 from torch.nn.functional import interpolate, linear
 
-from rba import AnomalySegmenter, RbAScorer, evaluate, load_benchmark
+from rba import AnomalySegmenter, RbAScorer, evaluate, load_benchmark, register_with_transformers
 from rba.data.known import open_known
 from rba.evaluation.closed_set import evaluate_classes
 from rba.evaluation.query_subsets import only_queries
 from rba.media.images import resize
 from rba.models.fast.mask2former import FastMask2Former
 from rba.scoring import Votes
-from rba.utils import onednn, register_with_transformers
+from rba.utils import onednn
 from rba.utils.compat import has_native_bfloat16
 
 HUB = Path(__file__).parents[2] / "hub"
