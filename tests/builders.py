@@ -96,10 +96,10 @@ def maskformer():
 
 
 @_seeded
-def oneformer():
+def oneformer(**changes):
     widths = dict.fromkeys(("conv_dim", "mask_dim", "hidden_dim", "dim_feedforward", "encoder_feedforward_dim"), 32)
     depths = {"encoder_layers": 1, "decoder_layers": 2, "query_dec_layers": 1, "num_attention_heads": 4}
-    config = hf.OneFormerConfig(backbone_config=swin(), num_queries=6, **widths, **depths, **LABELS)
+    config = hf.OneFormerConfig(backbone_config=swin(), num_queries=6, **widths, **depths, **LABELS, **changes)
     return hf.OneFormerForUniversalSegmentation(config)
 
 

@@ -50,7 +50,7 @@ def analyze(
 
     chosen = open_held_out(data, split, take_label_options(settings), cache_dir=settings["cache_dir"], most=frames)
     segmenter = open_segmenter(fast=False, **settings)
-    chosen = for_classes(chosen, segmenter.class_names)
+    chosen = for_classes(chosen, segmenter.class_names, values=segmenter.bundle.mask_values)
     if preview is not None:
         return preview_labels(chosen, preview)
     title, votes = f"{len(chosen)} frames of {data}", None

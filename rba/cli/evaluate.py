@@ -77,7 +77,7 @@ def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, *
             )
         if options["void_values"] is not None:
             logger.warning("--void-values applies to anomaly labels alone. Call a class void in the class list.")
-        frames = for_classes(frames, model().class_names)
+        frames = for_classes(frames, model().class_names, values=model().bundle.mask_values)
     if options["preview"]:
         preview_labels(frames, options["preview"])
     elif frames.holds_anomalies:
@@ -93,6 +93,7 @@ MODEL_SETTINGS = (
     "cache_dir",
     "local_files_only",
     "max_pixels",
+    "normalisation",
     "precision",
     "device",
     "batch_size",
@@ -153,7 +154,8 @@ def _model_and_scorers(model: Opener, options: JsonObject) -> tuple["AnomalySegm
     if options["fit_data"]:
         fitted = needing_statistics(names)
         with second_dataset("--fit-data"):
-            known = for_classes(open_known(options["fit_data"], most=options["fit_frames"]), segmenter.class_names)
+            known = open_known(options["fit_data"], most=options["fit_frames"])
+            known = for_classes(known, segmenter.class_names, values=segmenter.bundle.mask_values)
         fit_on(segmenter, known, fitted, lenient=everything)
         if statistics and Processes.current().is_first:
             save_statistics(segmenter, statistics)

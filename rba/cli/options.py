@@ -13,6 +13,7 @@ from click.core import ParameterSource
 
 from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES, LabelOptions
 from rba.shipped import DEFAULT_MODEL
+from rba.training.settings import NORMALISATION_HELP
 
 if TYPE_CHECKING:
     from rba.inference.segmenter import AnomalySegmenter
@@ -64,6 +65,7 @@ dataset_options = options(
     label_options,
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
+normalisation_option = click.option("--normalisation", help=NORMALISATION_HELP)
 model_options = options(
     click.option("--model", default=DEFAULT_MODEL, show_default=True, help="A name, a folder or a checkpoint."),
     click.option("--revision", help="The model's branch, tag or commit on the Hub."),
@@ -71,6 +73,7 @@ model_options = options(
     click.option("--cache-dir", help="Where downloads are kept."),
     click.option("--local-files-only", is_flag=True, help="Never download a model."),
     click.option("--max-pixels", type=click.IntRange(1), help="Scale larger images down to this area."),
+    normalisation_option,
 )
 second_look_option = click.option(
     "--second-look/--no-second-look",

@@ -1,9 +1,13 @@
-"""Which of a model's classes another dataset's class falls under."""
+"""The one way to understand a class name, for labels, the outlier pool, regions and the ground.
+
+It reads the spellings of Cityscapes, Mapillary Vistas, ADE20K and COCO panoptic, and names that have their group in
+front, such as `vehicle-car`, `object--vehicle--car` and `human.pedestrian.adult`.
+"""
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 
 SYNONYMS = (
     ("person", "pedestrian", "people", "human"),
@@ -13,7 +17,12 @@ SYNONYMS = (
     ("traffic sign", "sign", "signsymbol", "sign symbol", "traffic sign front", "signboard"),
     ("motorcycle", "motorbike", "minibike"),
     ("bicycle", "bike"),
-    ("train", "on rails"),
+    ("train", "on rails", "tram train"),
+    ("road", "drivable surface", "driveable surface", "carriageway"),
+    ("fence", "fence guard rail"),
+    ("bike lane", "cycling lane"),
+    ("crosswalk plain", "crosswalk"),
+    ("lane marking general", "lane marking", "road marking", "marking", "road line"),
     ("airplane", "aeroplane", "plane"),
     ("couch", "sofa"),
     ("tv", "television", "tvmonitor"),
@@ -31,6 +40,21 @@ BROADER = {
 } | dict.fromkeys(
     ("cat", "dog", "horse", "sheep", "cow", "elephant", "bear", "zebra", "giraffe"), "ground animal"
 )  # fmt: skip
+# For a model without the class, the nearest that it may have. Unlike a broader class, it leads no further.
+STAND_INS = {"terrain": "grass", "rider": "person", "motorcyclist": "person", "other rider": "person"}
+# Surfaces that a region takes in. As labels they stay apart: to some users a pothole is an anomaly.
+SURFACES = {
+    "road": ("parking", "parking aisle", "parking driveway", "driveway", "pothole", "catch basin", "road shoulder"),
+    "terrain": ("grass", "dirt", "earth", "field", "gravel", "sand"),
+}
+GROUNDS = ("road", "sidewalk", "terrain")
+GROUPS = (
+    "flat", "construction", "structure", "barrier", "object", "support", "nature", "human", "rider", "vehicle",
+    "animal", "static", "movable", "dynamic", "thing", "things", "stuff",
+)  # fmt: skip
+_GROUP = re.compile(rf"({'|'.join(GROUPS)})\s*[-_./:>|]+\s*(?=\w)")
+_LEVEL = re.compile(r"--|[./:>|]")
+_COCO_ENDING = re.compile(r"( other)? (merged|stuff)$| other$")
 _CONCEPTS = {name.replace(" ", ""): group[0] for group in SYNONYMS for name in group}
 _BROADER = {name.replace(" ", ""): broader for name, broader in BROADER.items()}
 BACKGROUND_NAMES = ("background", "bg", "unannotated")
@@ -65,16 +89,65 @@ def _spellings(name: str) -> list[str]:
     return [plain(part) for part in [name, *re.split("[,;]", name)] if part.strip()]
 
 
+def _paths(name: str) -> list[str]:
+    """The name without its groups, then its parents: `human.pedestrian.adult` is pedestrian adult, and pedestrian."""
+    rest = name.strip().casefold()
+    while group := _GROUP.match(rest):
+        if plain(rest[group.end() :]) in ("vehicle", "object"):  # A construction_vehicle is not any vehicle.
+            break
+        rest = rest[group.end() :]
+    levels = _LEVEL.split(rest)
+    return [_COCO_ENDING.sub("", plain(" ".join(levels[:depth]))) for depth in range(len(levels), 0, -1)]
+
+
+def _broader(spellings: Sequence[str]) -> list[str]:
+    return [_BROADER[key] for each in spellings if (key := _concept(each).replace(" ", "")) in _BROADER]
+
+
+def _first_match(wanted: Sequence[str], known: Sequence[tuple[int, str]]) -> int | None:
+    for same in (str, _concept, lambda text: text.replace(" ", "").removesuffix("s")):
+        for spelling, (index, candidate) in product(wanted, known):
+            if same(candidate) == same(spelling):
+                return index
+    return None
+
+
 def find_class(name: str, class_names: Sequence[str]) -> int | None:
     """The index of the class that covers `name`: the same name, a synonym or a broader class."""
     if name in class_names:
         return class_names.index(name)
-    known = [(index, spelling) for index, names in enumerate(class_names) for spelling in _spellings(names)]
-    wanted = _spellings(name)
+    known = [(index, spelling) for index, each in enumerate(class_names) for spelling in _spellings(each)]
+    known += [(index, _paths(each)[0]) for index, each in enumerate(class_names)]
+    parents = [(index, parent) for index, each in enumerate(class_names) for parent in _paths(each)[1:]]
+    wanted = own = [*_spellings(name), *_paths(name)]
     while wanted:
-        for same in (str, _concept, lambda text: text.replace(" ", "").removesuffix("s")):
-            for spelling, (index, candidate) in product(wanted, known):
-                if same(candidate) == same(spelling):
-                    return index
-        wanted = [_BROADER[key] for each in wanted if (key := _concept(each).replace(" ", "")) in _BROADER]
-    return None
+        if (index := _first_match(wanted, known)) is not None or (index := _first_match(wanted, parents)) is not None:
+            return index
+        wanted = _broader(wanted)
+    return _first_match([STAND_INS[concept] for concept in map(_concept, own) if concept in STAND_INS], known)
+
+
+def find_classes(name: str, class_names: Sequence[str]) -> list[int]:
+    """All the classes that `name` stands for: Mapillary's road takes in its markings, crossings and lanes."""
+    concept = _concept(_paths(name)[0])
+    whole = {concept, *SURFACES.get(concept, ())}
+    found = {find_class(name, class_names)}
+    for index, each in enumerate(class_names):
+        meanings = [*_spellings(each), *_paths(each)]
+        if concept in (*GROUNDS, "vehicle", "animal"):  # A truck is no car, though a model without trucks calls it one.
+            meanings += (broader := _broader(meanings)) + _broader(broader)
+        if whole & set(map(_concept, meanings)):
+            found.add(index)
+    return sorted(index for index in found if index is not None)
+
+
+def lookalikes(name: str, class_names: Sequence[str]) -> list[str]:
+    """Classes that are spelt with `name`, or it with them. Only a person can tell `red car` from `car trailer`."""
+
+    def holds(long: str, short: str) -> bool:
+        words = _paths(long)[0].split()
+        concepts = {_concept(word) for word in words} | {" ".join(pair) for pair in pairwise(words)}
+        is_compound = any(word.startswith(short) and len(word) >= len(short) + 5 for word in words)
+        return len(short) > 2 and (_concept(short) in concepts or is_compound)
+
+    return [each for each in class_names if holds(each, _paths(name)[0]) or holds(name, _paths(each)[0])]

@@ -1,20 +1,25 @@
 """Frames of known classes, with their labels in a model's own class ids."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
+from rba.data.class_names import are_placeholders
 from rba.data.frames import DataSource, FrameSet
 from rba.data.labels import VOID_VALUES
+from rba.data.naming.standard import MODEL_FROM_ONE
 from rba.data.reading.class_checks import check_classes, cure_for
 from rba.data.reading.classes import match_classes
 from rba.data.reading.options import AUTOMATIC, LabelOptions
 from rba.data.reading.steps import open_labelled
 from rba.errors import RbaError
 from rba.media.prefetch import prefetch
-from rba.utils.label_values import ORDINARY, OUTLIER
+from rba.utils.label_values import ORDINARY, OUTLIER, PLAIN_MASKS, VOID, MaskValues
+
+logger = logging.getLogger(__name__)
 
 
 def open_known(
@@ -41,24 +46,50 @@ def for_classes(
     *,
     training: bool = False,
     merges: Mapping[str, str] | None = None,
+    values: MaskValues = PLAIN_MASKS,
 ) -> FrameSet:
-    """Read the labels as a model's classes, by name where both sides have names, and show the result."""
+    """Read the labels as a model's classes, by name where both sides have names, and show the result.
+
+    `values` is how the model's processor reads masks, which counts where no class list says otherwise.
+    """
     if len(class_names) > ORDINARY:
         raise RbaError(f"Masks can hold {ORDINARY} classes, and the model has {len(class_names)}.")
     if frames.label_names == tuple(class_names) and outlier_value == OUTLIER:
         return frames
-    frames = open_labelled(frames)
+    frames = _as_processor_reads(open_labelled(frames), class_names, values)
     reading = f"class ids, {outlier_value} outlier, 255 void"
     if frames.is_named or frames.decoding.colours:
         reading = "named shapes" if frames.is_named else "named colours"
+    meanings = match_classes(frames, class_names, outlier_value, training, merges or {})
+    if not frames.legend.entries and not frames.legend.source and values.void not in (VOID, outlier_value):
+        logger.info("%d is void, since it is the ignore_index of the model's processor.", values.void)
+        meanings[values.void] = VOID
     frames = replace(
         frames,
-        meanings=match_classes(frames, class_names, outlier_value, training, merges or {}),
+        meanings=meanings,
         label_names=tuple(class_names),
         reading=frames.reading or reading,
     )
     frames = replace(frames, cure=cure_for(frames, training))
     check_classes(frames, training)
+    return frames
+
+
+def _as_processor_reads(frames: FrameSet, class_names: Sequence[str], values: MaskValues) -> FrameSet:
+    legend = frames.legend
+    if not values.first_id or legend.first_id or frames.is_named or frames.decoding.colours:
+        return frames
+    if not legend.source and not legend.entries:
+        logger.info("The model's processor has do_reduce_labels, so 0 is void and its classes count from 1.")
+        return replace(frames, legend=MODEL_FROM_ONE)
+    if legend.entries and are_placeholders(class_names) and len(legend.entries) == len(class_names) + 1:
+        return replace(frames, legend=MODEL_FROM_ONE)
+    if legend.class_names == list(class_names) and legend.classes[0].value == 0:
+        logger.warning(
+            "%s counts the model's classes from 0, but its processor has do_reduce_labels. The list is followed; if "
+            "the masks count from 1, pass --classes model-from-1.",
+            legend.source,
+        )
     return frames
 
 

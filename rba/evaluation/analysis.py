@@ -47,7 +47,10 @@ class Analysis:
 
 def analyze(segmenter: AnomalySegmenter, frames: FrameSet) -> Analysis:
     """The segmenter must run without fast paths, which do not let queries be removed."""
-    frames, num_classes = for_classes(frames, segmenter.class_names), len(segmenter.class_names)
+    frames, num_classes = (
+        for_classes(frames, segmenter.class_names, values=segmenter.bundle.mask_values),
+        len(segmenter.class_names),
+    )
     scorers = {name: as_scorer(name) for name in SCORERS}
     rng = np.random.default_rng(0)
     counts = np.zeros((1, num_classes), int)

@@ -17,7 +17,7 @@ from rba.utils.label_values import ORDINARY, VOID
 
 def evaluate_classes(frames: FrameSet, segmenter: AnomalySegmenter) -> JsonObject:
     names, processes = segmenter.class_names, Processes.current()
-    frames, metric = for_classes(frames, names), ClassMetrics(len(names))
+    frames, metric = for_classes(frames, names, values=segmenter.bundle.mask_values), ClassMetrics(len(names))
     shown = ((image, labels) for _, image, labels in progress(frames, processes, "Segmenting"))
     for labels, maps in maps_of_each(segmenter, shown, []):
         metric.update(maps.labels, np.where(labels < ORDINARY, labels, VOID))

@@ -27,7 +27,9 @@ def labelled_views(
     segmenter: AnomalySegmenter, frames: FrameSet, title: str
 ) -> Iterator[tuple[np.ndarray, View, np.ndarray]]:
     """Each view of each frame, with its class labels at the size of the model's input, padding void."""
-    for _, image, labels in progress(for_classes(frames, segmenter.class_names), Processes(), title):
+    for _, image, labels in progress(
+        for_classes(frames, segmenter.class_names, values=segmenter.bundle.mask_values), Processes(), title
+    ):
         for view in plan_views((labels.shape[0], labels.shape[1]), segmenter.bundle.preprocessing):
             padded = np.full(view.padded, VOID, np.uint8)
             padded[: view.content[0], : view.content[1]] = resize(

@@ -12,7 +12,7 @@ from rba.errors import RbaError
 from rba.inference.second_look import SecondLook
 from rba.inference.views import View
 from rba.scoring import Scorer, Votes, scorer_name
-from rba.scoring.votes import output_field
+from rba.scoring.inputs import output_field
 
 # Runs the model on views of images, when the next votes are asked for.
 VotesFor = Callable[[Sequence[tuple[np.ndarray, View]]], Iterator[Votes]]

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import fields, replace
 from typing import Any, TypedDict
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from transformers import AutoModelForUniversalSegmentation, Pipeline, PreTrainedModel
@@ -15,16 +14,19 @@ from rba.inference.result import Result
 from rba.inference.segmenter import AnomalySegmenter, ImageLike
 from rba.media.images import load_image
 from rba.models.networks.auto import register_architectures
-from rba.models.storage.bundle import SETTINGS_FILE
-from rba.models.storage.hub import HubOptions, fetch_files
+from rba.models.networks.parts import FAMILIES
+from rba.models.networks.preprocessing import Normalisation
+from rba.models.networks.weight_sharing import weight_sharing_copy
+from rba.models.storage.bundle import Bundle
+from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
-from rba.models.storage.loading import load_bundle, load_decoders, read_settings
+from rba.models.storage.loading import load_bundle
 from rba.scoring import ScorerLike
 from rba.shipped import DEFAULT_MODEL, shipped_folder
 from rba.utils.compat import pipeline_default
 
-# `transformers` passes the Hub's options to the model's class, and not to the pipeline.
-_LOADED_WITH: WeakKeyDictionary[PreTrainedModel, HubOptions] = WeakKeyDictionary()
+# `transformers` passes the Hub's options to the model's class, and only the model to the pipeline.
+_LOADED: dict[int, tuple[Bundle, HubOptions]] = {}
 
 logger = logging.getLogger(__name__)
 
@@ -38,15 +40,13 @@ class Found(TypedDict):
 class _Loader:
     @staticmethod
     def from_pretrained(name: str, **options: Any) -> PreTrainedModel:
+        if getattr(options.get("config"), "model_type", None) not in (None, *FAMILIES):  # A user's own architecture.
+            return AutoModelForUniversalSegmentation.from_pretrained(name, **options)
         hub = HubOptions(**{key.name: options[key.name] for key in fields(HubOptions) if key.name in options})
-        folder, commit = fetch_files(name, hub, ["config.json", SETTINGS_FILE])
-        if (settings := read_settings(folder, name)).get("decoders_only"):
-            model = load_decoders(name, folder, settings, replace(hub, revision=commit))
-            model.config.name_or_path = name
-        else:
-            model = AutoModelForUniversalSegmentation.from_pretrained(name, **options)
-        _LOADED_WITH[model] = hub
-        return model
+        bundle = load_bundle(name, hub)
+        bundle.model.config.name_or_path = name
+        _LOADED[id(bundle.model)] = bundle, hub
+        return bundle.model
 
 
 class AnomalySegmentationPipeline(Pipeline):
@@ -63,18 +63,23 @@ class AnomalySegmentationPipeline(Pipeline):
         max_pixels: int | None = None,
         second_look: bool | None = None,
         subfolder: str | None = None,
+        normalisation: Normalisation | None = None,
         **kwargs: object,
     ) -> None:
-        hub = _LOADED_WITH.pop(model, None)
-        if subfolder is None:
-            bundle = bundle_in_memory(model, hub=hub)
-        elif hub is None:
-            raise RbaError("subfolder needs a model's name, not a loaded model. Leave it out.")
-        else:  # `transformers` has loaded the repository's top, since it reads `subfolder` in `model_kwargs` alone.
+        bundle, hub = _LOADED.pop(id(model), None) or (bundle_in_memory(model), None)
+        if subfolder is not None:  # `transformers` has loaded the top, since it reads this in `model_kwargs` alone.
+            if hub is None:
+                raise RbaError("subfolder needs a model's name, not a loaded model. Leave it out.")
             bundle = load_bundle(model.config.name_or_path, replace(hub, subfolder=subfolder))
-        super().__init__(bundle.model, *args, **kwargs)
+        super().__init__(weight_sharing_copy(bundle.model), *args, **kwargs)  # It moves its model to the device.
         self.segmenter = AnomalySegmenter(
-            bundle, scorer, precision=precision, device=self.device, max_pixels=max_pixels, second_look=second_look
+            bundle,
+            scorer,
+            precision=precision,
+            device=self.device,
+            max_pixels=max_pixels,
+            second_look=second_look,
+            normalisation=normalisation,
         )
 
     def _sanitize_parameters(self, threshold: float | None = None, **others: object) -> tuple[dict[str, float], ...]:

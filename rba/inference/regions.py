@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from rba.data.class_names import find_class
+from rba.data.class_names import GROUNDS, find_classes, lookalikes
 from rba.errors import RbaError
 from rba.inference.objects import UnknownObject
 from rba.utils.arrays import to_numpy
@@ -15,25 +15,25 @@ Region = str | Sequence[str] | Sequence[float] | np.ndarray | Tensor | Image.Ima
 
 # An object stands on a class that has this share of the pixels around its foot.
 GROUND_SHARE = 0.3
-GROUND_CLASSES = ("road", "sidewalk", "terrain")
 
 
 def ground_ids(class_names: Sequence[str]) -> list[int]:
     """The classes that things stand on, as far as the model has them."""
-    return sorted({index for name in GROUND_CLASSES if (index := find_class(name, class_names)) is not None})
+    return sorted({index for name in GROUNDS for index in find_classes(name, class_names)})
 
 
 def road_ids(class_names: Sequence[str]) -> list[int]:
-    """The road alone, or else all ground."""
-    return ground_ids(class_names) if (index := find_class("road", class_names)) is None else [index]
+    """The road with its markings and lanes, or else all ground."""
+    return find_classes("road", class_names) or ground_ids(class_names)
 
 
 def class_ids(names: Sequence[str], class_names: Sequence[str]) -> list[int]:
     ids = []
     for name in names:
-        if (index := find_class(name, class_names)) is None:
-            raise RbaError(f"The model has no class {name!r}. Choose from: {', '.join(class_names)}.")
-        ids.append(index)
+        if not (found := find_classes(name, class_names)):
+            close = "".join(f" Did you mean {each!r}?" for each in lookalikes(name, class_names)[:1])
+            raise RbaError(f"The model has no class {name!r}.{close} Choose from: {', '.join(class_names)}.")
+        ids += found
     return ids
 
 

@@ -19,6 +19,7 @@ from transformers import PreTrainedModel
 from rba.errors import RbaError
 from rba.inference.maps import Maps, add_second_looks, first_looks
 from rba.inference.regions import ground_ids, road_ids
+from rba.inference.rejection import RejectionCheck
 from rba.inference.result import Result
 from rba.inference.runtime.batches import choose_batch_size, is_out_of_memory, same_size_batches, split_outputs
 from rba.inference.runtime.devices import PRECISIONS, autocast, choose_device
@@ -29,7 +30,7 @@ from rba.media.images import load_image
 from rba.media.prefetch import prefetch, read_ahead
 from rba.models.fast import speed_up
 from rba.models.networks.parts import class_names_of, not_a_mask_classifier, weights_fingerprint
-from rba.models.networks.preprocessing import model_inputs
+from rba.models.networks.preprocessing import Normalisation, model_inputs
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
@@ -37,7 +38,7 @@ from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
 from rba.models.storage.saving import push_bundle, save_bundle, stored_part
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
-from rba.scoring.votes import MaskOutputs, output_field
+from rba.scoring.inputs import MaskOutputs, output_field
 from rba.utils.files import PathLike
 from rba.utils.json_object import JsonObject
 from rba.utils.onednn import fast_paths_allowed
@@ -56,18 +57,16 @@ logger = logging.getLogger(__name__)
 
 def runnable_copy(model: PreTrainedModel, device: torch.device) -> PreTrainedModel:
     """The model in `float32` and evaluation mode, without a change to the original."""
-    network = weight_sharing_copy(model).float().to(device).eval()  # MPS refuses a `float64` tensor.
-    if model.config.model_type == "oneformer":  # Its text encoder serves training only.
-        network.model.is_training = False
-    return network
+    return weight_sharing_copy(model).float().to(device).eval()  # MPS refuses a `float64` tensor.
 
 
 class AnomalySegmenter:
     """Finds the pixels of an image that none of a mask classifier's classes accepts.
 
     Args:
-        model: A `transformers` mask classifier. It is left as it is: the segmenter runs a copy of its
-            modules. Make a new segmenter after you change its weights.
+        model: A `transformers` mask classifier, also a compiled or data-parallel one, or one with a PEFT
+            adapter. It is left as it is: the segmenter runs a copy of its modules.
+            Make a new segmenter after you change its weights.
         scorer: A name, a `Scorer` or a `function(outputs, size)`. The default is the model's own, or RbA.
         precision: `"float32"`, `"bfloat16"`, on an x86 CPU `"int8"`, or on a GPU `"float16"`. `"auto"` takes
             the fastest here that keeps the model's maps, and the attribute `precision` then names it.
@@ -81,6 +80,8 @@ class AnomalySegmenter:
             resolution. The default is the model's own choice, or else no.
         processor: The model's image processor, for its normalisation. The default is the one saved
             beside the model, or else ImageNet's.
+        normalisation: In place of the processor's: `"imagenet"`, `"0-1"` or `"0-255"` for plain values in that
+            range, or a pair `(mean, std)` of three numbers each. It is saved with the model.
         fast: Use the fast paths. `RBA_FAST=0` in the environment turns them off too.
         batch_size: The most frames or tiles of one size in a pass of the model. The default is 1 on
             a CPU and 4 on a GPU. It is halved when memory runs out.
@@ -88,7 +89,7 @@ class AnomalySegmenter:
 
     def __init__(
         self,
-        model: "PreTrainedModel | Bundle",
+        model: nn.Module | Bundle,
         scorer: ScorerLike | None = None,
         *,
         precision: str | torch.dtype = "float32",
@@ -99,10 +100,12 @@ class AnomalySegmenter:
         scales: Sequence[float] = (1.0,),
         second_look: bool | None = None,
         processor: "BaseImageProcessor | ProcessorMixin | None" = None,
+        normalisation: Normalisation | None = None,
         fast: bool = True,
         batch_size: int | None = None,
     ) -> None:
         self.bundle = model if isinstance(model, Bundle) else bundle_in_memory(model, processor)
+        self.bundle.settle_normalisation(normalisation)
         if max_pixels is not None:
             self.bundle.preprocessing = replace(self.bundle.preprocessing, max_pixels=max_pixels)
         if second_look is not None:
@@ -118,6 +121,7 @@ class AnomalySegmenter:
         self.fast = fast and fast_paths_allowed()
         self.precision = settle_precision(precision, self.bundle, self.device, self.fast, self._network_at)
         self.network = self._network_at(self.precision)
+        self.rejection = RejectionCheck()
 
     def _network_at(self, precision: str) -> nn.Module:
         network = runnable_copy(self.model, self.device)
@@ -140,13 +144,14 @@ class AnomalySegmenter:
 
         Args:
             name_or_path: `rba-small-2` (the default), `rba-small`, one of the paper's models such as
-                `rba-swin-b-coco`, a Hub name, a folder, or a detectron2 `model_final.pth`, its folder or its zip.
+                `rba-swin-b-coco`, a Hub name, a folder, a file of weights beside its `config.json`, a PEFT adapter,
+                or a detectron2 `model_final.pth`, its folder or its zip.
             revision: A branch, tag or commit on the Hub.
             subfolder: The model's folder within the repository.
             token: A Hub token.
             cache_dir: Where downloads are kept.
             local_files_only: Never use the network.
-            base_model: For a model saved as heads alone, where its base is now.
+            base_model: For an adapter or a model saved as heads alone, where its base is now.
             **options: The arguments of `AnomalySegmenter`.
         """
         if isinstance(options.get("scorer"), str):
@@ -240,7 +245,7 @@ class AnomalySegmenter:
         votes_for = partial(self._votes, prune=self.fast and all(scorer.pointwise for scorer in scorers))
         while True:
             try:
-                found = first_looks(images, views, scorers, votes_for)
+                found = first_looks(images, views, scorers, self.rejection.watching(votes_for))
                 if scorers and scale is None and (look := self.plan_second_look(size)):
                     add_second_looks(images, found, look, scorers, votes_for)
                 return found

@@ -1,5 +1,6 @@
 """The scorer interface and the registry of scorers."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
@@ -9,9 +10,13 @@ import torch
 from torch import Tensor
 
 from rba.errors import RbaError
+from rba.scoring.inputs import MapSize, MaskOutputs, as_outputs, as_size, one_image
 from rba.scoring.resample import Resampler
-from rba.scoring.votes import MaskOutputs, Votes, one_image
+from rba.scoring.squares import is_from_eomt, refuse_unexplained_square, squares_by_photo, stitch
+from rba.scoring.votes import Votes
 from rba.utils.registry import Registry
+
+logger = logging.getLogger(__name__)
 
 
 class Scorer:
@@ -29,37 +34,55 @@ class Scorer:
         raise NotImplementedError(f"{type(self).__name__} must implement score(votes).")
 
     def __call__(
-        self, outputs: MaskOutputs, size: Sequence[int] | None = None, *, padded_size: Sequence[float] | None = None
+        self, outputs: MaskOutputs, size: MapSize | None = None, *, padded_size: Sequence[float] | None = None
     ) -> Tensor:
         """Score a batch.
 
         Args:
-            outputs: Has `class_queries_logits` (B×Q×(K+1)) and `masks_queries_logits` (B×Q×h×w).
-            size: (H, W) of the result. The default is the masks' own size.
+            outputs: Has `class_queries_logits` (B×Q×(K+1)) and `masks_queries_logits` (B×Q×h×w), or is a
+                tuple that starts with them. They may be NumPy arrays.
+            size: (H, W) of the result. The default is the masks' own size. The squares into which EoMT's
+                processor has cut a photo are joined to one map of this size.
             padded_size: If the input was padded at the bottom and right, its size with the padding,
                 in the same pixels as `size`. The padding is cropped away.
 
         Returns:
             B×H×W on the input's device, in `float32` (`float64` for `float64` logits).
         """
-        return self._score_whole(Votes.from_outputs(outputs, size, padded_size))
+        outputs = as_outputs(outputs)
+        if size is not None and (photos := squares_by_photo(outputs)):
+            return torch.stack(self.per_image(outputs, [_whole_size(size, len(photos))] * len(photos)))
+        votes = Votes.from_outputs(outputs, size, padded_size)
+        if padded_size is None:
+            refuse_unexplained_square(outputs, votes.resampler.source, votes.size)
+            _warn_if_turned(votes.resampler.source, votes.size)
+        return self._score_whole(votes)
 
-    def per_image(self, outputs: MaskOutputs, sizes: Sequence[Sequence[int]], pixel_mask: Tensor) -> list[Tensor]:
+    def per_image(
+        self, outputs: MaskOutputs, sizes: Sequence[Sequence[int]], pixel_mask: Tensor | None = None
+    ) -> list[Tensor]:
         """Score a batch that an image processor has resized, and padded to its largest image.
 
         Args:
             outputs: The model's output for the batch.
             sizes: (H, W) of each image's result.
-            pixel_mask: The processor's B×H×W, which is 0 on the padding.
+            pixel_mask: The processor's B×H×W, which is 0 on the padding. EoMT's has none, and needs none.
 
         Returns:
             An H×W map for each image, without its padding.
         """
-        count = len(Votes.from_outputs(outputs).class_probs)
-        if pixel_mask.ndim != 3 or not count == len(sizes) == len(pixel_mask) or not pixel_mask[:, 0, 0].all():
+        outputs = as_outputs(outputs)
+        photos = squares_by_photo(outputs)
+        count, wanted = len(photos or Votes.from_outputs(outputs).class_probs), [_whole_size(each, 1) for each in sizes]
+        if photos and len(wanted) == count:
+            return [stitch(self, outputs, *photo) for photo in zip(photos, wanted, strict=True)]
+        if pixel_mask is None and is_from_eomt(outputs) and len(wanted) == count:
+            return [self(one_image(outputs, n), size, padded_size=[max(size)] * 2)[0] for n, size in enumerate(wanted)]
+        pixel_mask = torch.as_tensor(() if pixel_mask is None else pixel_mask)
+        if pixel_mask.ndim != 3 or not count == len(wanted) == len(pixel_mask) or not pixel_mask[:, 0, 0].all():
             raise RbaError(f"Give a size for each of the {count} images, and the processor's pixel_mask for them.")
         maps = []
-        for index, (size, mask) in enumerate(zip(sizes, pixel_mask, strict=True)):
+        for index, (size, mask) in enumerate(zip(wanted, pixel_mask, strict=True)):
             shares = float(mask[:, 0].count_nonzero()) / mask.shape[0], float(mask[0].count_nonzero()) / mask.shape[1]
             padded = [side / share for side, share in zip(size, shares, strict=False)]
             maps.append(self(one_image(outputs, index), size, padded_size=padded)[0])
@@ -97,6 +120,19 @@ class Scorer:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def _whole_size(given: object, count: int) -> tuple[int, int]:
+    height, width = as_size(given, count)
+    return int(height), int(width)
+
+
+def _warn_if_turned(source: tuple[int, int], size: tuple[int, int]) -> None:
+    shape, wanted = source[1] / source[0], size[1] / size[0]
+    if max(shape, 1 / shape) > 1.25 and abs(shape * wanted - 1) < 0.1:
+        logger.warning(
+            "size is (height, width), and %s is the input's shape turned. PIL's size is (width, height).", size
+        )
 
 
 class FunctionScorer(Scorer):

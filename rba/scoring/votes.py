@@ -1,44 +1,22 @@
 """What a mask classifier says about each pixel."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Protocol
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
 from rba.errors import RbaError
+from rba.scoring.inputs import LOGITS, MapSize, MaskOutputs, as_outputs, as_size, output_field
 from rba.scoring.resample import Resampler
 
 # Mask values in one strip of rows: what fits a CPU's cache, or keeps a GPU busy.
 CPU_STRIP_VALUES = 1 << 21
 GPU_STRIP_VALUES = 1 << 26
-
-
-class HasQueryLogits(Protocol):
-    @property
-    def class_queries_logits(self) -> Tensor | None: ...
-    @property
-    def masks_queries_logits(self) -> Tensor | None: ...
-
-
-# What a mask classifier returns: these two tensors, as attributes or as keys.
-MaskOutputs = HasQueryLogits | Mapping[str, Tensor]
-
-
-def output_field(outputs: MaskOutputs, name: str) -> Tensor | None:
-    return outputs.get(name) if isinstance(outputs, Mapping) else getattr(outputs, name, None)
-
-
-def one_image(outputs: MaskOutputs, index: int) -> MaskOutputs:
-    """A batch of one, with the tensors that scorers read."""
-    names = ("class_queries_logits", "masks_queries_logits", "pixel_decoder_last_hidden_state")
-    fields = {name: output_field(outputs, name) for name in names}
-    return SimpleNamespace(**{name: value[index, None] for name, value in fields.items() if value is not None})
 
 
 @dataclass(frozen=True)
@@ -58,33 +36,21 @@ class Votes:
 
     @classmethod
     def from_outputs(
-        cls, outputs: MaskOutputs, size: Sequence[int] | None = None, padded_size: Sequence[float] | None = None
+        cls, outputs: MaskOutputs, size: MapSize | None = None, padded_size: Sequence[float] | None = None
     ) -> "Votes":
         """See `Scorer.__call__` for the arguments."""
-        class_logits = output_field(outputs, "class_queries_logits")
-        mask_logits = output_field(outputs, "masks_queries_logits")
-        if class_logits is None or mask_logits is None:
-            raise RbaError(
-                f"A {type(outputs).__name__} has no class_queries_logits and masks_queries_logits. "
-                "Pass the output of a mask classifier, such as Mask2FormerForUniversalSegmentation."
-            )
-        if class_logits.ndim != 3 or mask_logits.ndim != 4 or class_logits.shape[:2] != mask_logits.shape[:2]:
-            raise RbaError(
-                "Expected class logits B×Q×(K+1) and mask logits B×Q×h×w, "
-                f"not {tuple(class_logits.shape)} and {tuple(mask_logits.shape)}."
-            )
+        outputs = as_outputs(outputs)
+        class_logits, mask_logits = (cast(Tensor, output_field(outputs, name)) for name in LOGITS)
         source = (int(mask_logits.shape[2]), int(mask_logits.shape[3]))
-        size = source if size is None else size
-        if len(size) != 2 or min(size) < 1:
-            raise RbaError(f"size must be a positive (height, width), not {tuple(size)}.")
-        padded = size if padded_size is None else padded_size
-        if len(padded) != 2 or padded[0] < size[0] or padded[1] < size[1]:
-            raise RbaError(f"padded_size {tuple(padded)} must be a (height, width) of at least {tuple(size)}.")
+        height, width = source if size is None else as_size(size, len(mask_logits))
+        padded = (height, width) if padded_size is None else as_size(padded_size, len(mask_logits), "padded_size")
+        if padded[0] < height or padded[1] < width:
+            raise RbaError(f"padded_size {padded} must be a (height, width) of at least {(height, width)}.")
         # Inliers crowd around one score, and half precision would round them into ties.
         dtype = torch.promote_types(mask_logits.dtype, torch.float32)
-        resampler = Resampler(source, (int(size[0]), int(size[1])), (float(padded[0]), float(padded[1])))
+        resampler = Resampler(source, (int(height), int(width)), (float(padded[0]), float(padded[1])))
         class_probs = class_logits.to(dtype).softmax(-1)[..., :-1]
-        return cls(outputs, class_probs, mask_logits.to(dtype), resampler, slice(0, int(size[0])))
+        return cls(outputs, class_probs, mask_logits.to(dtype), resampler, slice(0, int(height)))
 
     @property
     def size(self) -> tuple[int, int]:

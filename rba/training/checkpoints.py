@@ -29,12 +29,14 @@ class Progress:
         skipped: How many of the latest steps in a row were discarded as non-finite.
         best: The best validation so far: its `step`, `score` and `result`.
         best_weights: The trainable weights at that step.
+        met_outliers: Whether any sample so far held an outlier pixel.
     """
 
     step: int = 0
     skipped: int = 0
     best: JsonObject | None = None
     best_weights: dict[str, Tensor] = field(default_factory=dict)
+    met_outliers: bool = False
 
 
 def read_header(path: Path) -> JsonObject:
@@ -63,6 +65,7 @@ def save_checkpoint(
     header = stamp(FORMAT_VERSION) | {
         "run": run,
         "progress": {"step": progress.step, "skipped": progress.skipped, "best": progress.best},
+        "met_outliers": progress.met_outliers,
         "scaler": scaler.state_dict() if scaler else None,
     }
     with atomic_path(path) as scratch:
@@ -75,7 +78,7 @@ def load_checkpoint(
     path: Path, weights: dict[str, Tensor], optimizer: Optimizer, scaler: GradScaler | None
 ) -> Progress:
     header = read_header(path)
-    progress = Progress(**header["progress"])
+    progress = Progress(**header["progress"], met_outliers=header.get("met_outliers", True))
     own_names = {current_name(name): name for name in weights}
     for key, value in load_file(path).items():
         kind, stored_name = key.split("/", 1)

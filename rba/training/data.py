@@ -57,7 +57,10 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
     """Reads every frame and cut-out first, so that bad data stops the run before its first step."""
     class_names = class_names_of(bundle.model)
     merges = _merges(sources, settings)
-    sets = [for_classes(each, class_names, settings.outlier_value, training=True, merges=merges) for each in sources]
+    sets = [
+        for_classes(each, class_names, settings.outlier_value, training=True, merges=merges, values=bundle.mask_values)
+        for each in sources
+    ]
     sizes: list[tuple[int, int]] = []
     marked = False
     for frames in sets:

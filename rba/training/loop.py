@@ -30,7 +30,7 @@ class Trainer:
         self.network, self.settings, self.accelerator = network, settings, accelerator
         optimizer = torch.optim.AdamW(parameter_groups(network, settings.learning_rate, settings.weight_decay))
         self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
-        self.weights = network.trainable()
+        self.weights, self.met_outliers = network.trainable(), False
         averaged = [name for name in self.weights if settings.keep_start and name.startswith("model.")]
         self.start = {name: self.weights[name].detach().clone() for name in averaged}
 
@@ -39,6 +39,7 @@ class Trainer:
         accelerator, settings = self.accelerator, self.settings
         own = torch.tensor([Counts.of(part.labels) for part in passes], dtype=torch.float64).sum(0).long()
         counts = Counts(*accelerator.reduce(own.to(accelerator.device), "sum").tolist())
+        self.met_outliers |= counts.outlier_pixels > 0
         totals: dict[str, Tensor] = {}
         for part in passes:
             with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
@@ -75,6 +76,7 @@ class Trainer:
             for passes in batches.from_step(progress.step):
                 losses = self.step(progress.step, passes)
                 progress.step += 1
+                progress.met_outliers |= self.met_outliers
                 self._note(losses, progress, bar)
                 last = progress.step == settings.steps
                 if validate and (last or progress.step % settings.validate_every == 0):

@@ -86,6 +86,7 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
     accelerator = _start(chosen)
     sources = open_sources(chosen)
     bundle = open_start(chosen)
+    bundle.settle_normalisation(chosen.normalisation)
     chosen = FinetuneSettings.load(config, partial(suited_settings, bundle), **settings)
     chosen = replace(chosen, model=bundle.name) if chosen.model is None else chosen
     objective = as_objective(chosen.objective, chosen.alpha)
@@ -178,6 +179,7 @@ def _fit(
     trained = Bundle(
         bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin, second_look=bundle.second_look
     )
+    trained.mask_values, trained.takes_raw_values = bundle.mask_values, bundle.takes_raw_values
     trained.backbone = None if settings.scope == "all" else bundle.backbone
     trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
     own_scorer = objective.scorer() if objective is not None else None
@@ -196,6 +198,14 @@ def _fit(
         Batches(samples, bundle, settings, accelerator), out / CHECKPOINT_FILE, run, resume, validate
     )
 
+    if weights_fingerprint(bundle.model) == run["model"]:
+        accelerator.wait_for_everyone()
+        (out / CHECKPOINT_FILE).unlink(missing_ok=True)
+        raise RbaError(
+            "The run changed no tensor, so nothing was saved. Check --learning-rate, --keep-start and --scope."
+        )
+    if objective is not None and not progress.met_outliers:
+        logger.warning("No sample held an outlier, so none was learnt. Raise --paste-probability or --steps.")
     trained.results = [progress.best["result"]] if progress.best else []
     bundle.model.eval().requires_grad_(True)
     segmenter = AnomalySegmenter(trained, scorer=own_scorer, device=accelerator.device)

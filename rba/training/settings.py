@@ -15,6 +15,11 @@ from rba.utils.files import PathLike, read_yaml
 from rba.utils.json_object import JsonObject
 from rba.utils.licences import check_licence
 
+NORMALISATION_HELP = (
+    "How pixel values are scaled for the model: imagenet, 0-1, 0-255, or three means and three standard deviations "
+    "with commas between them.  [default: as its processor does]"
+)
+
 Settings = TypeVar("Settings", bound="RunSettings")
 Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]
 
@@ -182,6 +187,7 @@ class FinetuneSettings(RunSettings):
 
     model: Any = option(None, f"The model to start from: a name, a folder or a checkpoint.  [default: {DEFAULT_MODEL}]")
     revision: str | None = option(None, "Its revision on the Hub.")
+    normalisation: str | None = option(None, NORMALISATION_HELP)
     outliers: tuple[str, ...] = option((), "A COCO folder or JSON, its ood_seg masks, or cut-outs. Repeatable.")
     objective: Any = option("rba", "rba, mse, l1, bce, kl, likelihood, pebal or dense_hybrid.")
     alpha: float = option(5.0, "The score that rba, mse and l1 pull outliers towards.")
@@ -229,6 +235,8 @@ def _convert(value: Any, kind: Any, name: str) -> Any:
         value = os.fspath(value)
     if name in PLACES and isinstance(value, str) and value.startswith("~"):  # No shell has seen a settings file.
         value = os.path.expanduser(value)  # noqa: PTH111
+    if name == "normalisation" and isinstance(value, list | tuple):  # A mean and a standard deviation.
+        value = ",".join(str(number) for part in value for number in (part if isinstance(part, Sequence) else [part]))
     if kind is Any:
         return value
     if isinstance(kind, types.UnionType):

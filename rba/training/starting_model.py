@@ -41,7 +41,9 @@ def open_start(settings: FinetuneSettings) -> Bundle:
     if isinstance(settings.model, str):
         return load_bundle(settings.model, HubOptions(settings.revision))
     given = settings.model.bundle if isinstance(settings.model, AnomalySegmenter) else bundle_in_memory(settings.model)
-    return copy.deepcopy(given)
+    bundle = copy.deepcopy(given)
+    bundle.model.zero_grad()
+    return bundle
 
 
 def _default_start(checkpoint: Path) -> Bundle:

@@ -27,6 +27,7 @@ def outlier_scores(bundle: Bundle, scorer: Scorer | None, samples: Samples, devi
     """Each outlier's score, as an object would get it."""
     as_it_is = replace(bundle.preprocessing, min_pixels=0, max_pixels=samples.crop[0] * samples.crop[1])
     segmenter = AnomalySegmenter(replace(bundle, preprocessing=as_it_is), scorer, device=device)
+    segmenter.rejection.is_open = False  # These samples are full of outliers.
     scores = []
     for image, labels in prefetch(samples.__getitem__, range(FIRST_SAMPLE, FIRST_SAMPLE + SAMPLES)):
         numbers, count = ndimage.label(labels == OUTLIER, EIGHT_NEIGHBOURS)

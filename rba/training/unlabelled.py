@@ -39,9 +39,8 @@ class GroundFinder:
         self.device = device
         glance = max(1, round(bundle.preprocessing.max_pixels * GLANCE_SHARE))
         self.ids = ground_ids(class_names_of(bundle.model))
-        self.bundle = Bundle(
-            copy.deepcopy(bundle.model), replace(bundle.preprocessing, max_pixels=glance, min_pixels=0)
-        )
+        preprocessing = replace(bundle.preprocessing, max_pixels=glance, min_pixels=0)
+        self.bundle = Bundle(copy.deepcopy(bundle.model), preprocessing, takes_raw_values=True)
         self.found: dict[int, np.ndarray] = {}
         self.lock = threading.Lock()
 

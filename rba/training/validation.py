@@ -1,6 +1,6 @@
 """Measuring a model while it trains."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 
@@ -21,8 +21,9 @@ from rba.utils.json_object import JsonObject
 Validator = Callable[[], tuple[float, JsonObject]]
 
 
-def _open_validation(settings: RunSettings, class_names: Sequence[str]) -> FrameSet:
+def _open_validation(settings: RunSettings, bundle: Bundle) -> FrameSet:
     """A split of the training data is read like it."""
+    class_names = class_names_of(bundle.model)
     options = LabelOptions.among(vars(settings))
     unreached = ["--split", "--anomaly-values", "--closed-set"]
     if not (isinstance(settings.validation, str) and settings.validation in settings.data):
@@ -34,7 +35,11 @@ def _open_validation(settings: RunSettings, class_names: Sequence[str]) -> Frame
         else:
             frames = open_held_out(settings.validation, options=options)
         merges = split_merges(settings.merge_classes)
-        return frames if frames.holds_anomalies else for_classes(frames, class_names, merges=merges)
+        return (
+            frames
+            if frames.holds_anomalies
+            else for_classes(frames, class_names, merges=merges, values=bundle.mask_values)
+        )
 
 
 def make_validator(
@@ -43,12 +48,13 @@ def make_validator(
     """Fine-tuning picks by AP on an anomaly dataset; a dataset of classes picks by mIoU."""
     if settings.validation is None:
         return None
-    frames = _open_validation(settings, class_names_of(bundle.model))
+    frames = _open_validation(settings, bundle)
     by_classes = not frames.holds_anomalies
     check_frames(frames, settings.workers)
 
     def validate() -> tuple[float, JsonObject]:
         segmenter = AnomalySegmenter(bundle, scorer, device=device)
+        segmenter.rejection.is_open = False  # A model in training may reject anything.
         if by_classes:
             metrics = {"miou": evaluate_classes(frames, segmenter)["miou"]}
         else:

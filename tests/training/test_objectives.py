@@ -127,5 +127,17 @@ def test_crops_without_a_class_and_nan_get_through_the_matcher(dense, fixed, lab
     loss = SegmentationLoss(3, dense=dense, fixed=fixed, points=32)
     assert sum(loss(output.class_queries_logits, output.masks_queries_logits, targets, [0, 1]).values()).isfinite()
     broken = output.class_queries_logits * torch.nan, output.masks_queries_logits * torch.inf
-    is_asked_nothing = label == 253 and not fixed  # No query has a class to learn from an ordinary frame.
+    is_asked_nothing = not fixed and (label == 253 or (label == 255 and dense))  # No query has a class to learn.
     assert sum(loss(*broken, targets, [0, 1]).values()).isnan() != is_asked_nothing
+
+
+@pytest.mark.parametrize("void_rows", [4, 8])
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_dense_loss_leaves_a_query_on_void_alone(dense, void_rows):
+    labels = torch.zeros(1, 8, 8, dtype=torch.uint8)
+    labels[:, :void_rows] = 255
+    masks = torch.stack([labels[0] == 0, labels[0] == 255, labels[0] == 9])[None] * 12.0 - 6
+    classes = torch.tensor([[[8.0, 0, 0], [0, 8, 0], [0, 8, 0]]], requires_grad=True)
+    SegmentationLoss(2, dense=dense, points=64)(classes, masks, Targets.whole(labels), [0])["class"].backward()
+    _, on_void, empty = classes.grad[0, :, -1]
+    assert empty < 0 and (on_void == 0 if dense else on_void < 0)

@@ -1,5 +1,6 @@
 """Outliers from COCO's instance annotations, as polygons or RLE."""
 
+import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,15 @@ import numpy as np
 from scipy import ndimage
 
 from rba.augmentation.outliers.pool import Cutout, Pool, cut_out
-from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
+from rba.data.class_names import (
+    are_placeholders,
+    find_class,
+    find_classes,
+    is_background,
+    is_ignored,
+    lookalikes,
+    plain,
+)
 from rba.data.decoding.coco_json import Annotation, read_coco
 from rba.data.decoding.drawings import BROKEN_SHAPE, Size, coco_mask
 from rba.data.pairing.coco_files import find_coco_files, photo_finder, split_of
@@ -33,6 +42,8 @@ INDOOR_GROUPS = {"furniture", "appliance", "electronic", "indoor", "kitchen"}
 # A smaller or more hidden instance no longer looks like an object.
 MIN_INSTANCE_PIXELS = 900
 MIN_SHARE_OF_BOX = 0.3
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -130,10 +141,32 @@ def _category_labels(
     labels = {}
     for name in names:
         known = VOID if name in exclude or is_background(name) or is_ignored(name) else find_class(name, class_names)
-        if known is None and staged and plain(name) in UNSTAGED_CATEGORIES:
+        if known is None and (find_classes(name, class_names) or (staged and plain(name) in UNSTAGED_CATEGORIES)):
             known = VOID
         labels[name] = OUTLIER if known is None or name in keep else known
+    _warn_of_doubts([name for name in names if labels[name] == OUTLIER and name not in keep], len(names), class_names)
     return labels
+
+
+def _warn_of_doubts(outliers: Sequence[str], count: int, class_names: Sequence[str]) -> None:
+    """Pasting what a model knows teaches it to reject its own classes."""
+    cure = "If the model does know one, pass --exclude-categories NAME; if not, --keep-categories NAME says so."
+    street = [name for name in outliers if find_class(name, STREET_CATEGORIES) is not None]
+    is_street_model = bool(find_classes("road", class_names))
+    if len(outliers) == count and (street or is_street_model):
+        logger.warning(
+            "The model's classes match no category of the pool: %s are outliers. %s",
+            listed(street or outliers, 8),
+            cure,
+        )
+    elif is_street_model and (basic := [name for name in street if plain(name) in ("person", "car")]):
+        logger.warning(
+            "The model knows the road, but no class of it matches %s, which is pasted. %s", listed(basic), cure
+        )
+    if doubts := [f"{name} ({alike[0]}?)" for name in outliers if (alike := lookalikes(name, class_names))]:
+        logger.warning(
+            "These are pasted as outliers, but resemble a class of the model: %s. %s", listed(doubts, 8), cure
+        )
 
 
 def read_photos(

@@ -2,7 +2,7 @@
 
 import logging
 
-from rba.data.class_names import are_placeholders
+from rba.data.class_names import are_placeholders, lookalikes
 from rba.data.frames import FrameSet
 from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID_VALUES, spell, spell_all
 from rba.data.naming.standard import CITYSCAPES_LABEL_IDS, CITYSCAPES_TRAIN_IDS
@@ -77,6 +77,9 @@ def check_classes(frames: FrameSet, training: bool) -> None:
     if lost := [each.name for each in legend.classes if each.value in counts and frames.meanings[each.value] == VOID]:
         hint = "" if training else " To measure some as anomalies, name them to rba evaluate with --anomaly-values."
         logger.warning("The model has no class for %s; those pixels are void.%s", listed(dict.fromkeys(lost)), hint)
+        if doubts := [f"{name}={alike[0]}" for name in lost if (alike := lookalikes(name, frames.label_names))]:
+            cure = "say so with --merge-classes" if training else "give them the model's names with --classes FILE"
+            logger.warning("Some resemble a class of the model: %s. If they are the same, %s.", listed(doubts, 8), cure)
     if len(classes := [label for label in shares if label < ORDINARY]) == 1 and OUTLIER not in shares:
         logger.warning("Only one class has pixels: %s.", frames.label_names[classes[0]])
     unannotated = sum(counts[value] for value in background_values(frames) if frames.meanings[value] == VOID)

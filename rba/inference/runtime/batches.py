@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rba.errors import RbaError
-from rba.scoring.votes import MaskOutputs, one_image
+from rba.scoring.inputs import MaskOutputs, one_image
 
 Item = TypeVar("Item")
 

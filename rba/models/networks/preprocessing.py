@@ -1,6 +1,7 @@
 """How an image becomes a model's input."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +13,16 @@ from transformers import PretrainedConfig, PreTrainedModel
 from rba.errors import RbaError
 from rba.models.networks.backbones import patch_size_of
 from rba.utils.json_object import JsonObject
+from rba.utils.label_values import PLAIN_MASKS, VOID, MaskValues
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
+# The mean and the standard deviation of each, for RGB values from 0 to 1.
+NORMALISATIONS = {
+    "imagenet": (IMAGENET_MEAN, IMAGENET_STD),
+    "0-1": ((0.0,) * 3, (1.0,) * 3),
+    "0-255": ((0.0,) * 3, (1 / 255,) * 3),
+}
 MAX_PIXELS = 2048 * 1088
 PROCESSORS = {
     "mask2former": "Mask2FormerImageProcessor",
@@ -23,6 +31,8 @@ PROCESSORS = {
 }
 # "the task is semantic" in CLIP's vocabulary, which OneFormer takes beside the image.
 SEMANTIC_TASK = (49406, 518, 10549, 533, 29119, 1550, 49407)
+
+Normalisation = str | Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -63,13 +73,38 @@ class Preprocessing:
             found = cls(size_multiple=patch)
         if processor is None:
             return found
-        factor = processor.get("rescale_factor", 1 / 255) if processor.get("do_rescale", True) else 1
-        stored = (processor.get("image_mean", IMAGENET_MEAN), processor.get("image_std", IMAGENET_STD))
+        stored = (processor.get("image_mean") or IMAGENET_MEAN, processor.get("image_std") or IMAGENET_STD)
+        factor = processor.get("rescale_factor", 1 / 255)
+        if not processor.get("do_rescale", True):
+            # Statistics of values from 0 to 1 show that the images were scaled before they reached the processor.
+            factor = 1 / 255 if processor.get("do_normalize", True) and np.max(stored[1]) < 1 else 1
         mean, std = (
             tuple((np.broadcast_to(values, 3) / (255 * factor)).tolist())
             for values in (stored if processor.get("do_normalize", True) else (0, 1))
         )
         return replace(found, mean=mean, std=std)
+
+    def with_normalisation(self, given: Normalisation) -> "Preprocessing":
+        """From a name, a pair of mean and standard deviation, or those six numbers as text."""
+        try:
+            values = (NORMALISATIONS.get(given) or given.split(",")) if isinstance(given, str) else given
+            mean, std = np.array(values, float).reshape(2, 3)
+            if not (np.isfinite([mean, std]).all() and std.min() > 0):
+                raise ValueError(given)
+        except (ValueError, TypeError):
+            raise RbaError(
+                f"The normalisation {given!r} is not {', '.join(NORMALISATIONS)}, or three means and three positive "
+                "standard deviations, such as 0.5,0.5,0.5,0.25,0.25,0.25."
+            ) from None
+        scale = 255 if max(*mean, *std) > 1 else 1
+        return replace(self, mean=tuple((mean / scale).tolist()), std=tuple((std / scale).tolist()))
+
+    @property
+    def raw_range(self) -> str | None:
+        """`0-1` or `0-255`, if the model gets pixel values that are not normalised."""
+        return next(
+            (name for name in ("0-1", "0-255") if np.allclose((self.mean, self.std), NORMALISATIONS[name])), None
+        )
 
     def as_processor(self, config: PretrainedConfig) -> JsonObject:
         """The nearest that a stock image processor comes to this."""
@@ -102,11 +137,24 @@ class Preprocessing:
 
     def normalise(self, images: Tensor, padded: tuple[int, int] | None = None) -> Tensor:
         """B×H×W×3 `uint8` to B×3×H×W `float32`."""
+        margins = (0, 0, 0, 0) if padded is None else (0, padded[1] - images.shape[2], 0, padded[0] - images.shape[1])
+        if self.window:  # EoMT's processor pads with black. The others pad after normalising.
+            images, margins = torch.nn.functional.pad(images, (0, 0, *margins)), (0, 0, 0, 0)
         mean, std = (torch.tensor(values, device=images.device) for values in (self.mean, self.std))
         pixels = ((images.float() / 255 - mean) / std).permute(0, 3, 1, 2)
-        if padded is None:
-            return pixels
-        return torch.nn.functional.pad(pixels, (0, padded[1] - pixels.shape[3], 0, padded[0] - pixels.shape[2]))
+        return pixels if padded is None else torch.nn.functional.pad(pixels, margins)
+
+
+def mask_values_of(processor: JsonObject | None) -> MaskValues:
+    stored = processor or {}
+    if stored.get("do_reduce_labels", stored.get("reduce_labels")):  # `ignore_index` is then what 0 becomes.
+        return MaskValues(first_id=1)
+    return MaskValues(void=void if isinstance(void := stored.get("ignore_index"), int) else VOID)
+
+
+def processor_entries(values: MaskValues) -> JsonObject:
+    """What `mask_values_of` reads."""
+    return {} if values == PLAIN_MASKS else {"do_reduce_labels": bool(values.first_id), "ignore_index": values.void}
 
 
 def model_inputs(model: PreTrainedModel, pixel_values: Tensor) -> dict[str, Any]:

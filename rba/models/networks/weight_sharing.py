@@ -1,6 +1,7 @@
 """A copy of a model that costs no memory."""
 
 import copy
+from collections.abc import Iterable
 from typing import TypeVar
 
 from torch import Tensor, nn
@@ -8,11 +9,14 @@ from torch import Tensor, nn
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def weight_sharing_copy(model: Network) -> Network:
-    """A copy of the modules that shares the weights' memory.
+def weight_sharing_copy(model: Network, without: Iterable[object] = ()) -> Network:
+    """A copy of the modules that shares the weights' memory, and has None in place of the objects `without`.
 
     Its mode, device, dtype and modules can be changed, and the original notices nothing.
     """
-    shared: dict[int, Tensor] = {id(value): nn.Parameter(value.detach(), False) for value in model.parameters()}
-    shared |= {id(value): value.detach() for value in model.buffers()}
+    shared: dict[int, Tensor | None] = dict.fromkeys(map(id, without))
+    shared |= {id(value): nn.Parameter(value.detach(), False) for value in model.parameters()}
+    attributes = (value for module in model.modules() for value in vars(module).values())
+    computed = (value for value in attributes if isinstance(value, Tensor))  # Such as a pruned weight.
+    shared |= {id(value): value.detach() for value in (*model.buffers(), *computed)}
     return copy.deepcopy(model, shared)

@@ -1,5 +1,6 @@
 """A model with everything that travels with it."""
 
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypedDict
@@ -8,8 +9,9 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.models.networks.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Normalisation, Preprocessing
 from rba.utils.json_object import JsonObject
+from rba.utils.label_values import PLAIN_MASKS, MaskValues
 
 # Version 2 adds `second_look`, and 3 `decoders_only`. A model gets the lowest that holds it, which older releases open.
 FORMAT_VERSION = 3
@@ -20,6 +22,7 @@ SCORERS_FILE = "scorers.safetensors"
 # A key of `config.json`, which `transformers` keeps in a loaded model. It tells which save the model came from.
 SETTINGS_ID = "rba_save_id"
 
+logger = logging.getLogger(__name__)
 
 Stored = Literal["whole", "decoders", "heads"]
 
@@ -51,6 +54,8 @@ class Bundle:
         card: A model card that someone wrote for it, which saving keeps.
         second_look: Whether it looks again at the far road unless told otherwise.
         backbone: Where on the Hub the frozen backbone of a Mask2Former is from.
+        mask_values: How its processor reads masks whose values have no names.
+        takes_raw_values: Whether the user has said that it takes pixel values that are not normalised.
     """
 
     model: PreTrainedModel
@@ -69,6 +74,22 @@ class Bundle:
     card: str | None = None
     second_look: bool = False
     backbone: Origin | None = None
+    mask_values: MaskValues = PLAIN_MASKS
+    takes_raw_values: bool = False
+
+    def settle_normalisation(self, given: Normalisation | None) -> None:
+        """Take the user's, or else warn if the processor has none."""
+        if given is not None:
+            self.preprocessing = self.preprocessing.with_normalisation(given)
+            self.takes_raw_values = self.preprocessing.raw_range is not None
+        elif (raw := self.preprocessing.raw_range) and not self.takes_raw_values:
+            logger.warning(
+                "The model's processor (preprocessor_config.json) does not normalise, so the model gets values of %s. "
+                "If your augmentation normalised in its place, pass --normalisation imagenet "
+                "(normalisation='imagenet'). If the model does take such values, --normalisation %s says so.",
+                raw,
+                raw,
+            )
 
     @property
     def origin(self) -> Origin:

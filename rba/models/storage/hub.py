@@ -1,5 +1,6 @@
 """Talking to the Hugging Face Hub."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -75,7 +76,8 @@ def read_processor(folder: Path) -> JsonObject | None:
         return read_json(folder / "preprocessor_config.json")
     if (folder / "processor_config.json").is_file():
         return read_json(folder / "processor_config.json").get("image_processor")
-    return None
+    # A Trainer that was not given the processor saves none, and its user saves it in the output folder.
+    return read_processor(folder.parent) if re.fullmatch(r"checkpoint-\d+", folder.name) else None
 
 
 def upload(

@@ -1,20 +1,19 @@
 """From a name, a folder or a checkpoint file to a bundle."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import SafetensorError
-from transformers import CONFIG_MAPPING, AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
+from transformers import (
+    PreTrainedModel,
+)
 
 from rba.errors import MissingFileError, RbaError, first_line
+from rba.media.discovery import files_in, listed
 from rba.models.networks.auto import register_architectures
-from rba.models.networks.hub_errors import hub_errors
-from rba.models.networks.loading_reports import missing_packages, quiet_transformers
-from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
-from rba.models.networks.preprocessing import Preprocessing
+from rba.models.networks.preprocessing import Preprocessing, mask_values_of
+from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS, merge_adapter, require_peft
 from rba.models.storage.bundle import (
     DECODERS_FILE,
     FORMAT_VERSION,
@@ -26,28 +25,29 @@ from rba.models.storage.bundle import (
     read_states,
 )
 from rba.models.storage.card import is_generated_card
-from rba.models.storage.decoders import assemble
-from rba.models.storage.detectron2.checkpoint import convert_checkpoint, is_checkpoint
+from rba.models.storage.detectron2.checkpoint import WEIGHTS_FILE, convert_checkpoint, is_archive
 from rba.models.storage.detectron2.released import RELEASED, fetch_released
 from rba.models.storage.heads import apply_heads
 from rba.models.storage.hub import HubOptions, fetch_files, read_processor
 from rba.models.storage.publishing import is_public
+from rba.models.storage.weight_files import WEIGHT_SUFFIXES, read_state_dict, trainer_checkpoint, weight_files
+from rba.models.storage.weights import load_decoders, load_model
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS, shipped_folder
-from rba.utils.compat import (
-    config_for_all_versions,
-    is_stored_by_all_versions,
-    keep_newer_weights,
-    require_model_types,
-    require_registered_layers,
-    resuming,
-)
 from rba.utils.files import PathLike, check_stamp, read_json
 from rba.utils.json_object import JsonObject
 
 SMALL_FILES = (
     *("config.json", SETTINGS_FILE, "preprocessor_config.json", "processor_config.json"),
-    *(HEADS_FILE, SCORERS_FILE),
+    *(ADAPTER_CONFIG, HEADS_FILE, SCORERS_FILE),
 )
+TRANSFORMERS_WEIGHTS = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
+# Each of these stands for its folder.
+FOLDER_FILES = (*SMALL_FILES, DECODERS_FILE, ADAPTER_WEIGHTS, *TRANSFORMERS_WEIGHTS[:2])
 
 
 def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike | None = None) -> Bundle:
@@ -58,16 +58,57 @@ def load_bundle(source: PathLike | None, hub: HubOptions, base_model: PathLike |
     if not isinstance(source, Path) and name in (*SHIPPED_MODELS, *RELEASED):
         folder = shipped_folder(name) if name in SHIPPED_MODELS else fetch_released(name, hub)
         return replace(_load(str(folder), HubOptions(**hub.access), base_model), name=name)
-    if is_checkpoint(path / (hub.subfolder or "")):
-        return replace(convert_checkpoint(path / (hub.subfolder or "")), name=str(path.resolve()))
-    if path.is_dir():
-        return _load(str(path.resolve()), hub, base_model)
-    if name.count("/") != 1 or name.startswith((".", "/", "~")) or path.suffix in (".pth", ".pkl", ".zip"):
+    if path.exists():
+        return _load_local(path.absolute() / (hub.subfolder or ""), HubOptions(**hub.access), base_model)
+    if name.count("/") != 1 or name.startswith((".", "/", "~")) or path.suffix in (*WEIGHT_SUFFIXES, ".pkl", ".zip"):
         raise MissingFileError(
             f"Unknown model {name!r}. Give a folder, a checkpoint file, a Hub name such as user/model, "
             f"or one of: {', '.join([*SHIPPED_MODELS, *RELEASED])}."
         )
     return _load(name, hub, base_model)
+
+
+def _holds(folder: Path, *names: str) -> bool:
+    return any((folder / name).is_file() for name in names)
+
+
+def _load_local(path: Path, hub: HubOptions, base_model: PathLike | None) -> Bundle:
+    """A saved model, or whatever else training has left."""
+    if path.is_file() and not (path.name in FOLDER_FILES and _is_saved_model(path.parent)):
+        return _load_file(path, hub)
+    folder = (path.parent if path.is_file() else path).resolve()
+    if not folder.is_dir():
+        raise MissingFileError(f"There is no folder {folder}. Check the subfolder.")
+    if _is_saved_model(folder):
+        return _load(str(folder), hub, base_model)
+    if checkpoint := trainer_checkpoint(folder):
+        return _load_local(checkpoint, hub, base_model)
+    files = weight_files(folder) or files_in(folder, [".pkl"])
+    files = [file for file in files if file.name == WEIGHTS_FILE] or files
+    if len(files) > 1:
+        raise RbaError(
+            f"{folder} holds {len(files)} checkpoints: {listed((f.name for f in files), 4)}. Give one's path."
+        )
+    return replace(_load_file(files[0], hub), name=str(folder)) if files else _load(str(folder), hub, base_model)
+
+
+def _is_saved_model(folder: Path) -> bool:
+    has_weights = _holds(folder, *TRANSFORMERS_WEIGHTS, DECODERS_FILE)
+    return _holds(folder, ADAPTER_CONFIG, HEADS_FILE) or (has_weights and _holds(folder, "config.json"))
+
+
+def _load_file(path: Path, hub: HubOptions) -> Bundle:
+    state = None if path.suffix.lower() == ".pkl" or is_archive(path) else read_state_dict(path)
+    if state is None:
+        return replace(convert_checkpoint(path), name=str(path.resolve()))
+    if not _holds(path.parent, "config.json"):
+        raise MissingFileError(
+            f"{path} holds the weights of a transformers model, but no config.json beside it says which. Write one "
+            "with model.config.save_pretrained(folder), or load the weights into the model and pass that."
+        )
+    model = load_model(str(path), path.parent, hub, state)
+    bundle = read_bundle(model, path.parent, read_settings(path.parent, str(path)))
+    return replace(bundle, name=str(path.resolve()), results=[], card=None)
 
 
 def read_settings(folder: Path, name: str) -> JsonObject:
@@ -81,8 +122,9 @@ def read_settings(folder: Path, name: str) -> JsonObject:
 
 def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> Bundle:
     """`model` with what is saved beside it."""
+    processor = read_processor(folder)
     if not settings:
-        return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)))
+        return Bundle(model, Preprocessing.for_model(model.config, processor), mask_values=mask_values_of(processor))
     try:
         listed = settings["preprocessing"].items()
         stored: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in listed}
@@ -90,7 +132,8 @@ def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> B
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
     bundle.heads_only, bundle.second_look = "heads_for" in settings, bool(settings.get("second_look"))
-    bundle.backbone = settings.get("backbone")
+    bundle.backbone, bundle.takes_raw_values = settings.get("backbone"), bool(settings.get("takes_raw_values"))
+    bundle.mask_values = mask_values_of(settings.get("masks") or processor)
     if (folder / SCORERS_FILE).is_file():
         bundle.scorer_states = read_states(folder / SCORERS_FILE)
     if (folder / "README.md").is_file() and not is_generated_card(folder / "README.md"):
@@ -102,6 +145,9 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
     folder, commit = fetch_files(name, hub, SMALL_FILES)
     settings = read_settings(folder, name)
     try:
+        if _holds(folder, ADAPTER_CONFIG) and not _holds(folder, *TRANSFORMERS_WEIGHTS):
+            fetch_files(name, replace(hub, revision=commit), [ADAPTER_CONFIG, ADAPTER_WEIGHTS])
+            return _named(_load_adapter(name, folder, hub, base_model), name, folder, commit, hub)
         if "heads_for" in settings:
             base = _load_on_base(folder, settings, hub, base_model or _base_beside(folder, settings))
             model, settings = base.model, settings | ({} if is_public(settings["base"]) else {"base": base.origin})
@@ -110,13 +156,37 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
         elif settings.get("decoders_only"):
             model = load_decoders(name, folder, settings, replace(hub, revision=commit))
         else:
-            model = _load_model(name, folder, replace(hub, revision=commit))
+            model = load_model(name, folder, replace(hub, revision=commit))
         bundle = read_bundle(model, folder, settings)
     except SafetensorError as error:
         raise RbaError(f"The weights of {name} are damaged ({first_line(error)}). Fetch them again.") from error
+    return _named(bundle, name, folder, commit, hub)
+
+
+def _named(bundle: Bundle, name: str, folder: Path, commit: str | None, hub: HubOptions) -> Bundle:
     if commit is None:
-        return replace(bundle, name=str(folder))
+        return replace(bundle, name=str(folder), revision=None, subfolder=None)
     return replace(bundle, name=name, revision=commit, subfolder=hub.subfolder)
+
+
+def _load_adapter(name: str, folder: Path, hub: HubOptions, base_model: PathLike | None) -> Bundle:
+    """Merged into its base, whose preprocessing it keeps unless it has a processor of its own."""
+    require_peft(name)
+    stored = read_json(folder / ADAPTER_CONFIG)
+    if not (source := base_model or stored.get("base_model_name_or_path")):
+        raise RbaError(f"{name} is a PEFT adapter that does not name its base model. Pass that as base_model.")
+    try:
+        base = load_bundle(source, HubOptions(None if base_model else stored.get("revision"), **hub.access))
+    except MissingFileError as error:
+        raise MissingFileError(
+            f"{name} is a PEFT adapter, and base_model can say where its base is. {error}"
+        ) from error
+    model = merge_adapter(base.model, folder, name)
+    if (processor := read_processor(folder)) is None:
+        return Bundle(model, base.preprocessing, second_look=base.second_look, mask_values=base.mask_values)
+    own = Preprocessing.for_model(model.config, processor)
+    preprocessing = replace(base.preprocessing, mean=own.mean, std=own.std)
+    return Bundle(model, preprocessing, second_look=base.second_look, mask_values=mask_values_of(processor))
 
 
 def _base_beside(folder: Path, settings: JsonObject) -> Path | None:
@@ -137,51 +207,3 @@ def _load_on_base(folder: Path, settings: JsonObject, hub: HubOptions, base_mode
     wanted = (base["name"] or "their own base") + (f" at {base['revision']}" if base["revision"] else "")
     apply_heads(loaded.model, folder / HEADS_FILE, settings["heads_for"], wanted)
     return loaded
-
-
-def _read_config(name: str, folder: Path) -> PretrainedConfig:
-    if not (folder / "config.json").is_file():
-        raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
-    stored = read_json(folder / "config.json")
-    require_model_types(stored, name)
-    if stored.get("model_type") not in FAMILIES:
-        raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
-    return CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored))
-
-
-def load_decoders(name: str, folder: Path, settings: JsonObject, hub: HubOptions) -> PreTrainedModel:
-    """A model that was saved without its backbone."""
-    fetch_files(name, hub, ["config.json", DECODERS_FILE])
-    with missing_packages(name), quiet_transformers():
-        return assemble(_read_config(name, folder), folder / DECODERS_FILE, settings["backbone"], hub).eval()
-
-
-def _load_model(name: str, folder: Path, hub: HubOptions) -> PreTrainedModel:
-    try:
-        with hub_errors(name), missing_packages(name), quiet_transformers():
-            load = partial(
-                AutoModelForUniversalSegmentation.from_pretrained,
-                name,
-                config=_read_config(name, folder),
-                revision=hub.revision,
-                subfolder=hub.subfolder or "",
-                dtype=torch.float32,
-                trust_remote_code=False,
-                output_loading_info=True,
-                **hub.access,
-            )
-            model, report = resuming(load)
-    except RbaError:
-        raise
-    except (OSError, RuntimeError) as error:
-        raise RbaError(f"Cannot load {name}: {first_line(error)}. Fetch the model again.") from error
-    # Left as it is, transformers would fill the gaps with random numbers.
-    needed = [key for key in report["missing_keys"] if "criterion" not in key and is_stored_by_all_versions(key)]
-    if needed:
-        raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
-    require_registered_layers(model, name)
-    keep_newer_weights(model, folder / "model.safetensors")
-    if Path(name).is_dir():  # Windows cannot save over weights that are still mapped from their file.
-        for tensor in (*model.parameters(), *model.buffers()):
-            tensor.data = tensor.data.clone()
-    return model.eval()

@@ -12,7 +12,9 @@ from safetensors.torch import save_file
 from rba.errors import RbaError
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
+from rba.models.networks.preprocessing import processor_entries
 from rba.models.networks.weight_sharing import weight_sharing_copy
+from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS
 from rba.models.storage.bundle import (
     DECODERS_FILE,
     HEADS_FILE,
@@ -39,6 +41,7 @@ from rba.utils.licences import check_licence
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, DECODERS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
     *("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json", "pytorch_model.bin"),
+    *(ADAPTER_CONFIG, ADAPTER_WEIGHTS),  # Left beside a merged model, an adapter would count twice.
 )
 
 logger = logging.getLogger(__name__)
@@ -59,7 +62,10 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
 
 def write_settings(bundle: Bundle, folder: Path, **extra: object) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
-    stored |= {name: value for name in ("second_look", "backbone") if (value := getattr(bundle, name))}
+    stored |= {
+        name: value for name in ("second_look", "backbone", "takes_raw_values") if (value := getattr(bundle, name))
+    }
+    stored |= {"masks": masks} if (masks := processor_entries(bundle.mask_values)) else {}
     version = 3 if "decoders_only" in extra else 2 if bundle.second_look else 1
     settings = stamp(version) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
@@ -132,7 +138,8 @@ def _write(bundle: Bundle, folder: Path, name: str, part: Stored, hub: HubOption
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
     write_settings(bundle, folder, **extra)
     if not heads_only:
-        write_json(folder / "preprocessor_config.json", bundle.preprocessing.as_processor(bundle.model.config))
+        processor = bundle.preprocessing.as_processor(bundle.model.config) | processor_entries(bundle.mask_values)
+        write_json(folder / "preprocessor_config.json", processor)
         config = config_for_all_versions(without_source_folders(read_json(folder / "config.json")))
         save_id = digest(weights_fingerprint(bundle.model), read_json(folder / SETTINGS_FILE), fingerprint(states))
         write_json(folder / "config.json", config | {SETTINGS_ID: save_id})

@@ -76,6 +76,9 @@ class SegmentationLoss(nn.Module):
         wanted[queries] = classes
         if is_partial and not self.fixed:
             wanted[wanted == self.num_classes] = IGNORED
+        elif self.dense and not self.fixed:  # What lies on void may well be a class that these labels leave out.
+            shown, used = mask_logits.flatten(1) > 0, label_shares(labels, mask_logits.shape[1:], self.num_classes)[1]
+            wanted[(wanted == self.num_classes) & (2 * (shown & ~used).sum(1) > shown.sum(1))] = IGNORED
         unmatched = max(0, counts.samples * len(class_logits) - num_masks)
         class_loss = cross_entropy(class_logits, wanted, self.stock.empty_weight, ignore_index=IGNORED, reduction="sum")
         return losses | {"class": class_loss / (num_masks + NO_OBJECT_WEIGHT * unmatched)}
@@ -118,7 +121,8 @@ class SegmentationLoss(nn.Module):
         shares, used = label_shares(truth.labels, mask_logits.shape[1:], self.num_classes)
         logits, shares = mask_logits.flatten(1)[:, used], shares[classes]
         if not used.any():
-            return classes[: len(logits)], classes[: len(logits)], {}
+            kept = classes[: len(logits) * self.fixed]
+            return kept, kept, {}
         queries = chosen = classes
         if not self.fixed:
             queries, chosen = _match(class_logits, _finite(logits), shares, classes)

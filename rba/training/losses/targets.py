@@ -8,8 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from rba.errors import RbaError
 from rba.training.losses.cells import Cells
 from rba.utils.label_values import ORDINARY, OUTLIER
+
+
+def as_label_batch(masks: object, mask_logits: Tensor, name: str) -> Tensor:
+    """A user's masks as B×H×W on the device of the logits that they belong to."""
+    if not isinstance(masks, Tensor):
+        cure = "torch.stack" if isinstance(masks, list | tuple) else "torch.from_numpy"
+        raise RbaError(f"{name} must be one tensor B×H×W, not a {type(masks).__name__}. Use {cure}.")
+    batch = masks[:, 0] if masks.ndim == 4 and masks.shape[1] == 1 else masks
+    if batch.ndim != 3 or len(batch) != len(mask_logits):
+        raise RbaError(f"{name} must be B×H×W for these {len(mask_logits)} images, not {tuple(masks.shape)}.")
+    return batch.to(mask_logits.device, torch.uint8 if batch.dtype == torch.bool else batch.dtype)
 
 
 class Counts(NamedTuple):

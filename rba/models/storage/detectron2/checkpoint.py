@@ -26,12 +26,6 @@ WEIGHTS_FILE = "model_final.pth"
 SUFFIXES = (".pth", ".pkl")
 
 
-def is_checkpoint(path: Path) -> bool:
-    if path.is_dir():
-        return not (path / "config.json").is_file() and any(file.suffix in SUFFIXES for file in path.iterdir())
-    return path.is_file()
-
-
 def convert_checkpoint(path: Path) -> Bundle:
     """A `transformers` model with the checkpoint's weights, and its DenseHybrid head if it has one."""
     if path.is_dir():
@@ -40,7 +34,7 @@ def convert_checkpoint(path: Path) -> Bundle:
         if len(final) != 1:
             raise RbaError(f"{path} holds {len(final)} checkpoints. Give the path of one {WEIGHTS_FILE}.")
         path = final[0]
-    elif _is_archive(path):
+    elif is_archive(path):
         with tempfile.TemporaryDirectory() as folder:
             extract_zip(path, Path(folder))
             if not find_files(Path(folder), SUFFIXES):
@@ -54,7 +48,7 @@ def convert_checkpoint(path: Path) -> Bundle:
     return replace(bundle, scorer="dense_hybrid", scorer_states={"dense_hybrid": head}) if head else bundle
 
 
-def _is_archive(path: Path) -> bool:
+def is_archive(path: Path) -> bool:
     if path.suffix.lower() == ".zip":
         return True
     if not zipfile.is_zipfile(path):

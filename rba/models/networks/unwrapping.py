@@ -1,0 +1,158 @@
+"""The one way in for a model: from whatever a user holds to a plain, checked mask classifier."""
+
+import copy
+import inspect
+import logging
+from typing import cast
+
+from torch import nn
+from transformers import PretrainedConfig, PreTrainedModel
+
+from rba.errors import RbaError, first_line
+from rba.models.networks.parts import FAMILIES, not_a_mask_classifier, parts_of
+from rba.models.networks.weight_sharing import weight_sharing_copy
+
+MASK_CLASSIFIERS = ("ForUniversalSegmentation", "MaskFormerForInstanceSegmentation")
+# For each wrapper's class, the child that it runs. They are known by name, as peft and deepspeed may be absent.
+WRAPPERS = {
+    "OptimizedModule": "_orig_mod",
+    "CheckpointWrapper": "_checkpoint_wrapped_module",
+    **dict.fromkeys(("DataParallel", "DistributedDataParallel", "DeepSpeedEngine", "AveragedModel"), "module"),
+    **dict.fromkeys(("PeftModel", "PeftMixedModel"), "base_model"),
+    "BaseTuner": "model",
+}
+# What torch.compile, accelerate and peft leave on a module. A copy's would go on calling the original.
+CALL_PATCHES = ("forward", "_original_forward", "_old_forward", "_hf_hook", "_compiled_call_impl")
+PATCHES = (*CALL_PATCHES, "peft_config", "_hf_peft_config_loaded")
+
+logger = logging.getLogger(__name__)
+
+
+def plain_model(given: object) -> PreTrainedModel:
+    """The mask classifier in `given`, which is never changed.
+
+    That is the model itself if it is plain, and otherwise a copy that shares its weights' memory.
+    """
+    model = _checked(_innermost(given) if isinstance(given, nn.Module) else given)
+    if not any(map(_needs_work, model.modules())) and _class_count(model) is None:
+        return model
+    _warn_of_own_forwards(model)
+    patches = (vars(module).get(name) for module in model.modules() for name in CALL_PATCHES)
+    model = weight_sharing_copy(model, without=[patch for patch in patches if patch is not None])
+    _simplify(model)
+    if (count := _class_count(model)) is not None:
+        logger.warning(
+            "The class layer has %d classes and the config %d, so its names are not used. Set config.id2label.",
+            count,
+            model.config.num_labels,
+        )
+        model.config.id2label = {index: f"LABEL_{index}" for index in range(count)}
+        model.config.label2id = {name: index for index, name in model.config.id2label.items()}
+    return model
+
+
+def _kinds(value: object) -> list[str]:
+    return [kind.__name__ for kind in type(value).__mro__]
+
+
+def _is_mask_classifier(value: object) -> bool:
+    return any(kind.endswith(MASK_CLASSIFIERS) for kind in _kinds(value))
+
+
+def _innermost(module: nn.Module) -> nn.Module:
+    child = next((WRAPPERS[kind] for kind in _kinds(module) if kind in WRAPPERS), None)
+    return module if child is None else _innermost(getattr(module, child))
+
+
+def _checked(given: object) -> PreTrainedModel:
+    name = type(given).__name__
+    if not isinstance(given, nn.Module):
+        raise RbaError(
+            f"Expected a transformers model, not a {name}. "
+            "To load one by name or path, use AnomalySegmenter.from_pretrained."
+        )
+    whole = "Save it with save_pretrained, and pass that folder."
+    is_sharded = any("DTensor" in _kinds(each) or hasattr(each, "ds_id") for each in given.parameters())
+    if is_sharded or "FullyShardedDataParallel" in _kinds(given):
+        raise RbaError(f"This {name} is sharded over several processes. {whole}")
+    if any(each.is_meta for each in given.parameters()):
+        raise RbaError(f"Some weights of this {name} are offloaded, or were never loaded. Load it without device_map.")
+    if getattr(given, "is_quantized", False):
+        raise RbaError(f"This {name} is quantised. Load it without quantization_config, and use precision='int8'.")
+    model_type = getattr(getattr(given, "config", None), "model_type", None)
+    if model_type is None:
+        inner = next((path for path, module in given.named_modules() if _is_mask_classifier(module)), None)
+        cure = f"Pass its attribute .{inner}" if inner else "For any other network, use RbAScorer on its outputs"
+        raise RbaError(f"Expected a transformers model, not a {name}, whose forward rba cannot know. {cure}.")
+    if not _is_mask_classifier(given) and (
+        type(given).__module__.startswith("transformers.") or model_type in FAMILIES
+    ):
+        raise not_a_mask_classifier(name)
+    return cast(PreTrainedModel, given)
+
+
+def _is_adapter(module: nn.Module) -> bool:
+    return bool({"BaseTunerLayer", "ModulesToSaveWrapper"} & set(_kinds(module)))
+
+
+def _needs_work(module: nn.Module) -> bool:
+    own = vars(module)
+    is_patched = any(own.get(name) for name in (*PATCHES, "is_training"))
+    gives_tuples = isinstance(own.get("config"), PretrainedConfig) and not own["config"].return_dict
+    return is_patched or gives_tuples or _is_adapter(module) or _innermost(module) is not module
+
+
+def _warn_of_own_forwards(model: PreTrainedModel) -> None:
+    """One that only wraps the class's own, as a compiled one does, computes the same."""
+    for path, module in model.named_modules():
+        if "forward" in vars(module) and _innermost(module) is module:
+            inner = inspect.unwrap(module.forward)
+            if inspect.unwrap(getattr(inner, "__func__", inner)) is not inspect.unwrap(type(module).forward):
+                logger.warning("The forward of %s was replaced. rba runs that of its class.", path or "the model")
+
+
+def _simplify(module: nn.Module) -> None:
+    """In place, on a copy."""
+    for name in PATCHES:
+        vars(module).pop(name, None)
+    if vars(module).get("is_training"):  # OneFormer's switch for its text encoder and for dropout in every mode.
+        vars(module)["is_training"] = False
+    if isinstance(config := vars(module).get("config"), PretrainedConfig):
+        config.return_dict = True
+    # The mask MLPs call their layers from a plain list, so an adapter that took such a layer's name never runs.
+    listed = [each for value in vars(module).values() if isinstance(value, list) for each in value]
+    for name, child in list(module.named_children()):
+        while _is_adapter(child := _innermost(child)):
+            bypassing = [inner for inner in child.children() if any(inner is each for each in listed)]
+            child = bypassing[0] if bypassing else _merged(child)
+        module.add_module(name, child)
+        _simplify(child)
+
+
+def _merged(adapter: nn.Module) -> nn.Module:
+    """The layer that computes what a layer of peft does."""
+    layer = cast(PreTrainedModel, copy.deepcopy(adapter))  # Merging writes into the weights, which are the user's.
+    if hasattr(layer, "original_module"):
+        active = [name for name in layer.active_adapters if name in layer.modules_to_save]
+        return layer.modules_to_save[active[0]] if active and not layer.disable_adapters else layer.original_module
+    try:
+        if layer.merged and layer.disable_adapters:
+            layer.unmerge()
+        merge = not layer.merged and not layer.disable_adapters
+        if hasattr(layer, "unload_and_optionally_merge_module"):
+            return layer.unload_and_optionally_merge_module(merge=merge, safe_merge=False, adapter_names=None)
+        if merge:
+            layer.merge()
+    except (NotImplementedError, ValueError, RuntimeError) as error:
+        raise RbaError(
+            f"This adapter cannot be merged ({first_line(error)}). Use RbAScorer on the model's outputs."
+        ) from error
+    return layer.get_base_layer()
+
+
+def _class_count(model: PreTrainedModel) -> int | None:
+    """That of a class layer which was exchanged without a change to the config."""
+    if model.config.model_type not in FAMILIES:
+        return None
+    outputs = getattr(model.get_submodule(parts_of(model).heads[0]), "out_features", None)
+    return None if outputs in (None, model.config.num_labels + 1) else outputs - 1

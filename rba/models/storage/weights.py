@@ -1,0 +1,104 @@
+"""A `transformers` model from its config and its weights, with every tensor accounted for."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from transformers import (
+    CONFIG_MAPPING,
+    MODEL_FOR_UNIVERSAL_SEGMENTATION_MAPPING,
+    PretrainedConfig,
+    PreTrainedModel,
+)
+
+from rba.errors import MissingFileError, RbaError, first_line
+from rba.models.networks.hub_errors import hub_errors
+from rba.models.networks.loading_reports import missing_packages, quiet_transformers
+from rba.models.networks.parts import FAMILIES, not_a_mask_classifier
+from rba.models.networks.unwrapping import plain_model
+from rba.models.storage.adapters import ADAPTER_CONFIG, require_peft
+from rba.models.storage.bundle import (
+    DECODERS_FILE,
+)
+from rba.models.storage.decoders import assemble
+from rba.models.storage.hub import HubOptions, fetch_files
+from rba.models.storage.weight_files import read_state_dict, weight_files
+from rba.utils.compat import (
+    config_for_all_versions,
+    is_stored_by_all_versions,
+    keep_newer_weights,
+    require_model_types,
+    require_registered_layers,
+    resuming,
+)
+from rba.utils.files import read_json
+from rba.utils.json_object import JsonObject
+
+# OneFormer's text encoder serves training alone, and may be left out.
+LAYER_WEIGHT = re.compile(r"(?!.*text_mapper)(.*\.)?(layers?|blocks)\.\d+\..*(attn|attention).*\.weight$")
+
+
+def read_config(name: str, folder: Path) -> PretrainedConfig:
+    if not (folder / "config.json").is_file():
+        raise MissingFileError(f"{name} holds no config.json and no model_final.pth. Give a model's folder.")
+    stored = read_json(folder / "config.json")
+    require_model_types(stored, name)
+    if stored.get("model_type") not in FAMILIES:
+        raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
+    return CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored))
+
+
+def load_decoders(name: str, folder: Path, settings: JsonObject, hub: HubOptions) -> PreTrainedModel:
+    """A model that was saved without its backbone."""
+    fetch_files(name, hub, ["config.json", DECODERS_FILE])
+    with missing_packages(name), quiet_transformers():
+        return assemble(read_config(name, folder), folder / DECODERS_FILE, settings["backbone"], hub).eval()
+
+
+def load_model(name: str, folder: Path, hub: HubOptions, state: dict[str, Tensor] | None = None) -> PreTrainedModel:
+    """With the weights `state`, or else with those that `transformers` finds under `name`."""
+    config = read_config(name, folder)
+    if (folder / ADAPTER_CONFIG).is_file():  # Without peft, transformers would pass over it.
+        require_peft(name)
+    if state and getattr(config, "backbone_name", None) and any(key.startswith("backbone.") for key in state):
+        config.backbone_name = config.backbone_revision = None  # It may have been trained.
+    try:
+        with hub_errors(name), missing_packages(name), quiet_transformers():
+            load = partial(
+                MODEL_FOR_UNIVERSAL_SEGMENTATION_MAPPING[type(config)].from_pretrained,
+                None if state else name,
+                config=config,
+                state_dict=state,
+                revision=hub.revision,
+                subfolder=hub.subfolder or "",
+                ignore_mismatched_sizes=True,
+                dtype=torch.float32,
+                trust_remote_code=False,
+                output_loading_info=True,
+                **hub.access,
+            )
+            model, report = resuming(load)
+    except RbaError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise RbaError(f"Cannot load {name}: {first_line(error)}. Fetch the model again.") from error
+    # Left as it is, transformers would fill the gaps with random numbers.
+    needed = [key for key in report["missing_keys"] if "criterion" not in key and is_stored_by_all_versions(key)]
+    if needed and not state and len(files := weight_files(folder)) == 1 and (inner := read_state_dict(files[0])):
+        return load_model(name, folder, hub, inner)  # It was saved from within a wrapper, under longer names.
+    if needed:
+        raise RbaError(f"{name} lacks the weights {min(needed)}. Use a checkpoint with its segmentation head.")
+    misfits = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
+    if misfit := min((key for key in misfits if "criterion" not in key), default=None):
+        raise RbaError(f"In {name}, {misfit} does not have the shape that config.json gives. Use its own config.")
+    if spare := min(filter(LAYER_WEIGHT.match, report["unexpected_keys"]), default=None):
+        raise RbaError(f"{name} has more layers than config.json gives, such as {spare}. Use its own config.")
+    require_registered_layers(model, name)
+    if not state:
+        keep_newer_weights(model, folder / "model.safetensors")
+    if Path(name).exists():  # Windows cannot save over weights that are still mapped from their file.
+        for tensor in (*model.parameters(), *model.buffers()):
+            tensor.data = tensor.data.clone()
+    return plain_model(model).eval().requires_grad_(True)
