@@ -7,15 +7,13 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from rba.data.decoding.frame import Frame
+from rba.data.pairing.maps import pair_maps
 from rba.errors import MissingFileError, RbaError, first_line, import_extra
 from rba.inference.maps import Maps
 from rba.inference.segmenter import AnomalySegmenter
-from rba.media.discovery import IMAGE_SUFFIXES, find_files
 from rba.media.images import open_image, resize
 from rba.scoring import Scorer, ScorerLike, scorer_name
 from rba.utils.json_object import JsonObject
-
-MAP_SUFFIXES = (".npy", ".npz", ".hdf5", ".h5", ".tif", ".tiff", ".png")
 
 Extra = TypeVar("Extra")
 
@@ -75,24 +73,7 @@ class StoredMaps:
         if not folder.is_dir():
             raise MissingFileError(f"There is no folder {folder}. Give the folder that holds the maps.")
         self.folder, self.names = folder, [folder.resolve().name]
-        by_stem: dict[str, list[Path]] = {}
-        for path in find_files(folder, MAP_SUFFIXES):
-            stem = Path(path.stem)
-            by_stem.setdefault(stem.stem if stem.suffix.lower() in IMAGE_SUFFIXES else stem.name, []).append(path)
-        self.files = {frame.name: self._choose(frame.name, by_stem) for frame in frames}
-
-    def _choose(self, name: str, by_stem: dict[str, list[Path]]) -> Path:
-        parents = Path(name).parent.parts
-        found = by_stem.get(Path(name).name, [])
-        found = [path for path in found if parents and path.parent.parts[-len(parents) :] == parents] or found
-        found = [
-            path for path in found if path.suffix.lower() != ".png"
-        ] or found  # Beside a map, a PNG is its picture.
-        if not found:
-            raise MissingFileError(f"{self.folder} has no map for the frame {name}. Add {Path(name).name}.npy.")
-        if len(found) > 1:
-            raise RbaError(f"{found[0]} and {found[1]} could both be the map of {name}. Remove one.")
-        return found[0]
+        self.files = pair_maps(folder, frames)
 
     def each(self, shown: Iterable[tuple[Frame, np.ndarray, Extra]]) -> Iterator[tuple[Extra, list[np.ndarray]]]:
         return ((extra, self.maps(frame, image)) for frame, image, extra in shown)
