@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 from builders import CLASSES, save
-from PIL import Image
+from PIL import Image, ImageOps
 from pycocotools import mask as rle
 
 SIZE = HEIGHT, WIDTH = 32, 48
@@ -70,6 +70,14 @@ def pairs(root, image, mask=None, values=None):
         else:
             (stored if isinstance(stored, Image.Image) else Image.fromarray(stored)).save(path)
     return root
+
+
+def tagged(path, upright, orientation, tag=True):
+    """Store `upright` as a camera held that way does."""
+    image, exif = Image.fromarray(upright), Image.Exif()
+    image.getexif()[0x0112] = {6: 8, 8: 6}.get(orientation, orientation)
+    exif[0x0112] = orientation
+    save(path, np.asarray(ImageOps.exif_transpose(image)), **{"exif": exif} if tag else {})
 
 
 def corners(box):

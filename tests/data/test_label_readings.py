@@ -7,8 +7,7 @@ import pytest
 from builders import CLASSES, save
 from hypothesis import given
 from hypothesis import strategies as st
-from label_forms import FORMS, FROM_ONE, coco_json, coded, painted, pairs, picture, truth, with_palette, write
-from PIL import Image, ImageOps
+from label_forms import FORMS, FROM_ONE, coco_json, coded, painted, pairs, picture, tagged, truth, with_palette, write
 from pycocotools import mask as rle
 
 from rba import RbaError, load_benchmark
@@ -218,14 +217,6 @@ def test_lossy_masks_are_refused_whatever_their_name(format, tmp_path):
     save(tmp_path / "masks/a.png", truth(0), format=format, quality=100)
     with pytest.raises(RbaError, match=f"lossy {format}"):
         read(tmp_path)
-
-
-def tagged(path, upright, orientation, tag=True):
-    """Store `upright` as a camera held that way does."""
-    image, exif = Image.fromarray(upright), Image.Exif()
-    image.getexif()[0x0112] = {6: 8, 8: 6}.get(orientation, orientation)
-    exif[0x0112] = orientation
-    save(path, np.asarray(ImageOps.exif_transpose(image)), **{"exif": exif} if tag else {})
 
 
 @pytest.mark.parametrize("orientation", range(2, 9))

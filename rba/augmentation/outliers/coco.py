@@ -151,6 +151,8 @@ def read_photos(
     images = [image for image in coco.images if image.annotations]
     paths, photos = photo_finder(annotations).find_all([image.file_name for image in images], annotations), []
     for image, path in zip(images, paths, strict=True):
+        if label_orientation != "stored":
+            image = coco.fitted(image, path)
         size = image.size or read_header(path).size
         instances = [Instance.of(each, labels[each.category.name], size) for each in image.annotations]
         photos.append(Photo(path.resolve(), size, instances, label_orientation == "stored"))

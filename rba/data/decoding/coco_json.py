@@ -1,10 +1,13 @@
 """COCO's instance annotations, with the liberties that tools take."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rba.data.decoding.drawings import Size
+import numpy as np
+
+from rba.data.decoding.drawings import BROKEN_SHAPE, Size
 from rba.errors import RbaError, first_line
+from rba.media.image_files import read_header
 from rba.utils.files import read_json
 from rba.utils.json_object import JsonObject
 
@@ -36,11 +39,37 @@ class CocoImage:
 
 @dataclass(frozen=True)
 class Coco:
-    """`boxes_only` counts the annotations that were left out for lack of a mask."""
+    """The content of one file.
+
+    Attributes:
+        boxes_only: The number of annotations that were left out for lack of a mask.
+        is_label_studio: Whether that tool wrote it, which shows photos with their EXIF rotation.
+    """
 
     categories: list[Category]
     images: list[CocoImage]
     boxes_only: int
+    is_label_studio: bool = False
+
+    def fitted(self, image: CocoImage, photo: Path) -> CocoImage:
+        """Label Studio scales percentages of the upright photo by its size as stored. This undoes that."""
+        if not self.is_label_studio:
+            return image
+        header = read_header(photo)
+        if image.size != header.stored_size or image.size == header.size:
+            return image
+        factors = np.divide(header.size, header.stored_size)[::-1]
+        try:  # Areas stay as they are: one side grows as much as the other shrinks.
+            shapes = [replace(each, segmentation=_stretched(each.segmentation, factors)) for each in image.annotations]
+        except BROKEN_SHAPE:  # RLE is not from Label Studio, and broken polygons are reported when they are drawn.
+            return image
+        return CocoImage(image.file_name, header.size, shapes)
+
+
+def _stretched(polygons: object, factors: np.ndarray) -> list[object]:
+    if isinstance(polygons, list) and all(isinstance(part, list) for part in polygons):
+        return [_stretched(part, factors) for part in polygons]
+    return (np.array(polygons, float).reshape(-1, 2) * factors).ravel().tolist()
 
 
 def read_coco(path: Path) -> Coco:
@@ -80,7 +109,7 @@ def _parse(content: JsonObject, path: Path) -> Coco:
             raise RbaError(
                 f"{path} gives the id {each['id']} to {first.file_name} and {image.file_name}. Renumber one."
             )
-    boxes_only = 0
+    boxes_only, has_crowds = 0, not _flags_every_mask(content, path)
     for number, each in enumerate(content["annotations"], 1):
         if each.get("segmentation") in (None, [], [[]], {}, ""):
             boxes_only += 1
@@ -91,12 +120,43 @@ def _parse(content: JsonObject, path: Path) -> Coco:
                     f"Annotation {each.get('id', number)} has the {kind} {wanted}, which is not in {section} of "
                     f"{path}. Add it there, or correct the id."
                 )
-        images[_id(each["image_id"])].annotations.append(_annotation(each, categories[_id(each["category_id"])]))
-    return Coco(list(categories.values()), sorted(images.values(), key=lambda image: image.file_name), boxes_only)
+        annotation = _annotation(each, categories[_id(each["category_id"])], has_crowds)
+        images[_id(each["image_id"])].annotations.append(annotation)
+    ordered = sorted(images.values(), key=lambda image: image.file_name)
+    return Coco(list(categories.values()), ordered, boxes_only, "label studio" in _credit(content))
 
 
-def _annotation(stored: JsonObject, category: Category) -> Annotation:
+def _credit(content: JsonObject) -> str:
+    info = content.get("info")
+    return f"{info.get('contributor')} {info.get('description')}".lower() if isinstance(info, dict) else ""
+
+
+def _is_set(flag: object) -> bool:
+    return _id(flag or 0).lower() not in ("0", "false")
+
+
+def _attributes(stored: JsonObject) -> JsonObject:
+    return stored["attributes"] if isinstance(stored.get("attributes"), dict) else {}
+
+
+def _flags_every_mask(content: JsonObject, path: Path) -> bool:
+    """Whether `iscrowd` only says that a shape is RLE, as it does for the brush masks of CVAT and Datumaro."""
+    if "coco consortium" in _credit(content):
+        return False
+    shapes = [each for each in content["annotations"] if each.get("segmentation")]
+    if any(isinstance(each["segmentation"], dict) != _is_set(each.get("iscrowd")) for each in shapes):
+        return False
+    # CVAT does not sign its files, but leaves these marks. And no set has nothing but crowds.
+    return (
+        path.name == "instances_default.json"
+        or any("occluded" in _attributes(each) for each in shapes)
+        or all(each.get("supercategory") == "" for each in content["categories"])
+        or all(_is_set(each.get("iscrowd")) for each in shapes)
+    )
+
+
+def _annotation(stored: JsonObject, category: Category, has_crowds: bool) -> Annotation:
     _, _, width, height = map(float, stored.get("bbox") or (0, 0, 0, 0))
     area = None if stored.get("area") is None else float(stored["area"])
-    is_crowd = _id(stored.get("iscrowd") or 0).lower() not in ("0", "false")
+    is_crowd = _is_set(stored.get("iscrowd") if has_crowds else _attributes(stored).get("is_crowd"))
     return Annotation(category, stored["segmentation"], area, width * height, is_crowd)

@@ -6,12 +6,10 @@ from pathlib import Path
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
 from rba.data.pairing.coco_files import is_coco
-from rba.data.pairing.folders import folder_pairs
+from rba.data.pairing.folders import MASK_FOLDERS, folder_pairs
 from rba.data.pairing.names import MASK_SUFFIXES, index_folder, index_masks, only_listed, pair_by_name
 from rba.data.pairing.splits import WHOLE, split_lists
 from rba.media.discovery import children, files_in, first_folder
-
-MASK_FOLDERS = ("masks", "labels_masks", "labels", "annotations", "ann_dir", "mask", "label", "gt", "ann")
 
 
 def _read(image_folder: Path, mask_folder: Path, split_list: Path | None = None) -> FrameSet:

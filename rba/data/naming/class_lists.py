@@ -40,11 +40,15 @@ def find_class_lists(folders: Iterable[Path]) -> list[Legend]:
     return [read_class_list(path) for path in files if is_class_list(path) or _is_yolo_config(path)]
 
 
+def listed_names(folder: Path) -> list[str]:
+    """The classes of a list in `folder` or just above it."""
+    lists = find_class_lists([folder]) or find_class_lists([folder.resolve().parent])
+    return [entry.name for entry in lists[0].classes] if lists else []
+
+
 def legend_of_names(names: Iterable[str], folder: Path, source: str) -> Legend:
     """Values for labels that carry their own names: in the order of a list nearby, and else of the alphabet."""
-    lists = find_class_lists([folder]) or find_class_lists([folder.resolve().parent])
-    ordered = [entry.name for entry in lists[0].classes] if lists else []
-    return Legend(numbered(dict.fromkeys([*ordered, *sorted(names)]), 1), source)
+    return Legend(numbered(dict.fromkeys([*listed_names(folder), *sorted(names)]), 1), source)
 
 
 def _is_yolo_config(path: Path) -> bool:

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from rba.data.pairing.folders import NESTED, with_nested
 from rba.data.pairing.photos import PhotoFinder
 from rba.data.pairing.splits import WHOLE, role_of
 from rba.media.discovery import children, files_in
@@ -24,7 +25,7 @@ def is_coco(path: Path) -> bool:
 
 def find_coco_files(root: Path) -> list[Path]:
     """In `root`, in its folders, and in their `annotations`."""
-    tops = [root, *children(root)]
+    tops = [each for top in (root, *children(root)) for each in with_nested(top)]
     folders = tops + [each for top in tops[1:] for each in children(top) if each.name.lower() in JSON_FOLDERS]
     found = [path for folder in folders for path in files_in(folder, [".json"]) if is_coco(path)]
     return [path for path in found if not path.name.startswith(OTHER_TASKS) or _is_alone(path, found)]
@@ -42,6 +43,8 @@ def _split_in_name(path: Path) -> str:
 
 def split_of(path: Path, root: Path) -> str:
     folders = [part for part in path.relative_to(root).parts[:-1] if part.lower() not in JSON_FOLDERS]
+    if folders[1:] and folders[0] == NESTED:  # It is a part of the dataset in `root`.
+        folders = []
     return folders[0] if folders and (role_of(folders[0]) or not _split_in_name(path)) else _split_in_name(path)
 
 

@@ -7,15 +7,25 @@ from rba.data.pairing.splits import WHOLE, role_of
 from rba.media.discovery import children, first_folder, holds_files
 
 IMAGE_FOLDERS = ("images", "original", "imgs", "img_dir", "img", "image", "JPEGImages", "photos", "data")
+MASK_FOLDERS = ("masks", "labels_masks", "labels", "annotations", "ann_dir", "mask", "label", "gt", "ann")
+NESTED = "datasets"
 
 
-def folder_pairs(root: Path, kinds: Sequence[str], suffixes: Collection[str]) -> Iterator[tuple[str, Path, Path]]:
+def with_nested(folder: Path) -> list[Path]:
+    """`folder`, and the datasets that Supervisely nests in it as `datasets/NAME`, at any depth."""
+    inner = [each for each in children(folder / NESTED) if not folder.resolve().is_relative_to(each.resolve())]
+    return [folder, *(each for child in inner for each in with_nested(child))]
+
+
+def folder_pairs(
+    root: Path, kinds: Sequence[str], suffixes: Collection[str], image_kinds: Sequence[str] = IMAGE_FOLDERS
+) -> Iterator[tuple[str, Path, Path]]:
     """Each split with its images and its labels, as in train/images, images/train or train_images."""
 
     def pair(*patterns: str) -> Iterator[tuple[Path, Path]]:
         labels = (first_folder(root, pattern.format(kind)) for pattern in patterns for kind in kinds)
         if found := next((folder for folder in labels if folder and holds_files(folder, suffixes)), None):
-            images = first_folder(root, *(pattern.format(kind) for pattern in patterns for kind in IMAGE_FOLDERS))
+            images = first_folder(root, *(pattern.format(kind) for pattern in patterns for kind in image_kinds))
             yield from [(images, found)] if images else []
 
     tops = {folder.name for folder in children(root)}

@@ -5,8 +5,10 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from rba.data.decoding.coco_json import read_coco
-from rba.data.decoding.drawings import Drawing, coco_mask
+import numpy as np
+
+from rba.data.decoding.coco_json import CocoImage, read_coco
+from rba.data.decoding.drawings import Drawing, Size, coco_mask
 from rba.data.decoding.frame import Frame
 from rba.data.frames import FrameSet
 from rba.data.layouts.base import Splits, layout
@@ -19,6 +21,11 @@ from rba.media.discovery import listed
 from rba.utils.files import digest
 
 logger = logging.getLogger(__name__)
+
+
+def _at_size(versions: tuple[CocoImage, CocoImage], index: int, size: Size) -> np.ndarray:
+    """A shape on the upright photo, or with `--label-orientation stored` on the photo as stored."""
+    return coco_mask(next(each for each in versions if each.size == size).annotations[index].segmentation, size)
 
 
 def _read(files: list[Path]) -> FrameSet:
@@ -36,9 +43,14 @@ def _read(files: list[Path]) -> FrameSet:
     photos = photo_finder(files[0]).find_all([image.file_name for image in coco.images], files[0])
     frames = []
     for name, photo, image in zip(frame_names(photos), photos, coco.images, strict=True):
+        origin = f"{image.file_name} in {files[0]}"
         stored = [(values[each.category.id], each.segmentation) for each in image.annotations]
-        shapes = [(value, partial(coco_mask, segmentation)) for value, segmentation in stored]
-        drawing = Drawing(f"{image.file_name} in {files[0]}", shapes, digest(stored), image.size)
+        if (upright := coco.fitted(image, photo)) is image:
+            shapes = [(value, partial(coco_mask, segmentation)) for value, segmentation in stored]
+            drawing = Drawing(origin, shapes, digest(stored), image.size, is_upright=coco.is_label_studio)
+        else:
+            shapes = [(value, partial(_at_size, (upright, image), index)) for index, (value, _) in enumerate(stored)]
+            drawing = Drawing(origin, shapes, digest(stored, upright.size), is_upright=True)
         frames.append(Frame(name, photo, drawing))
     legend = Legend(tuple(Entry(values[each.id], each.name) for each in categories), str(files[0]))
     return FrameSet("COCO", sorted(frames, key=lambda frame: frame.name), legend=legend, is_named=True)

@@ -1,5 +1,6 @@
 """Supervisely's masks: `DATASET/img` and `DATASET/masks_machine`, which counts the project's classes from 1."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from rba.data.layouts.base import Splits, layout
 from rba.data.naming.class_lists import find_class_lists
 from rba.data.naming.legend import Legend, numbered
 from rba.data.naming.standard import MODEL_FROM_ONE
+from rba.data.pairing.folders import NESTED, with_nested
 from rba.data.pairing.names import index_folder, index_masks, pair_by_name
 from rba.data.pairing.splits import WHOLE, role_of
 from rba.errors import RbaError
@@ -16,7 +18,10 @@ from rba.media.discovery import children
 from rba.utils.files import read_json
 
 
-def _legend(project: Path) -> Legend:
+def _legend(dataset: Path) -> Legend:
+    project = dataset.resolve().parent
+    while project.name == NESTED and not (project / "meta.json").is_file() and not find_class_lists([project]):
+        project = project.parent.parent
     if lists := find_class_lists([project]):
         return lists[0]
     if not (meta := project / "meta.json").is_file():
@@ -28,18 +33,34 @@ def _legend(project: Path) -> Legend:
     return Legend(numbered(titles, 1), str(meta)) if titles else MODEL_FROM_ONE
 
 
-def _read(datasets: list[Path]) -> FrameSet:
+def _read(datasets: dict[Path, Path]) -> FrameSet:
     frames = []
-    for folder in datasets:
-        images, prefix = index_folder(folder / "img"), f"{folder.name}/" if len(datasets) > 1 else ""
+    for folder, name in datasets.items():
+        images, prefix = index_folder(folder / "img"), name if len(datasets) > 1 else Path()
         paired = pair_by_name(images, index_masks(folder / "masks_machine", images))
-        frames += [replace(frame, name=prefix + frame.name) for frame in paired]
-    return FrameSet("Supervisely", frames, legend=_legend(datasets[0].resolve().parent))
+        frames += [replace(frame, name=(prefix / frame.name).as_posix()) for frame in paired]
+    return FrameSet("Supervisely", frames, legend=_legend(next(iter(datasets))))
 
 
 @layout("supervisely")
 def supervisely(root: Path) -> Splits:
-    datasets = [folder for folder in (root, *children(root)) if (folder / "masks_machine").is_dir()]
-    if datasets and not any(role_of(folder.name) for folder in datasets if folder != root):
+    """A dataset is a split together with those nested in it. Datasets named like splits are never pooled."""
+    folders = [each for top in (root, *children(root)) for each in with_nested(top)]
+    datasets = {folder: _name(folder, root) for folder in folders if (folder / "masks_machine").is_dir()}
+    splits: dict[str, dict[Path, Path]] = defaultdict(dict)
+    for folder, name in datasets.items():
+        role = next((part for part in name.parts if role_of(part)), None)
+        for depth in range(1, len(name.parts) + 1):
+            if role is None or role in name.parts[:depth]:
+                splits["/".join(name.parts[:depth])][folder] = name
+        if role:
+            splits[role][folder] = name
+    if datasets and not any(map(role_of, splits)):
         yield WHOLE, partial(_read, datasets)
-    yield from ((folder.name, partial(_read, [folder])) for folder in datasets if folder != root)
+    yield from ((split, partial(_read, members)) for split, members in splits.items())
+
+
+def _name(folder: Path, root: Path) -> Path:
+    """As Supervisely shows it: parent/child."""
+    parts = folder.relative_to(root).parts
+    return Path(*(part for part in parts[:-1] if part != NESTED), *parts[-1:])
