@@ -1,4 +1,4 @@
-"""Datasets in archives, unpacked once: public benchmarks by name, and a zip that the user has."""
+"""Datasets in archives, unpacked once: public benchmarks by name, and an archive that the user has."""
 
 import logging
 from collections.abc import Mapping
@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
+from rba.data.tars import extract_tar, is_tar, tar_signature
 from rba.errors import MissingFileError, RbaError
 from rba.media.archives import extract_zip, zip_signature
-from rba.media.discovery import children, files_in, listed
+from rba.media.discovery import IMAGE_SUFFIXES, children, files_in, listed
 from rba.media.download import download, is_offline
 from rba.utils.files import PathLike, atomic_folder, cache_root, digest
+
+DATA_SUFFIXES = IMAGE_SUFFIXES | {".json", ".parquet"}
 
 logger = logging.getLogger(__name__)
 
@@ -126,20 +129,21 @@ def _download(archive: Archive, file: Path) -> None:
 def _unpack(files: Mapping[Path, str], folder: Path) -> None:
     with atomic_folder(folder) as scratch:
         for file, into in files.items():
-            extract_zip(file, scratch / into)
+            (extract_tar if is_tar(file) else extract_zip)(file, scratch / into)
 
 
 def unpacked(source: Path, cache_dir: PathLike | None = None) -> Path:
-    """The content of a zip archive, or of a folder of nothing but archives. Any other path stays as it is."""
-    if source.is_file() and source.suffix.lower() == ".zip":
+    """The content of a zip or tar archive, or of a folder of nothing but archives. Any other path stays as it is."""
+    if source.is_file() and (source.suffix.lower() == ".zip" or is_tar(source)):
         files = _with_other_half(source)
-    elif source.is_dir() and not children(source) and not files_in(source) and not files_in(source, [".json"]):
-        files = files_in(source, [".zip"])
+    elif source.is_dir() and not children(source) and not files_in(source, DATA_SUFFIXES):
+        files = files_in(source, [".zip"]) or list(filter(is_tar, files_in(source, [".tar", ".gz", ".tgz"])))
     else:
         files = []
     if not files:
         return source
-    parent = Path(cache_dir or cache_root()) / "datasets" / "unpacked" / digest(list(map(zip_signature, files)))
+    signatures = [tar_signature(file) if is_tar(file) else zip_signature(file) for file in files]
+    parent = Path(cache_dir or cache_root()) / "datasets" / "unpacked" / digest(signatures)
     folder = parent / (files[0].stem if source.is_file() else source.resolve().name)
     parent.mkdir(parents=True, exist_ok=True)
     with FileLock(parent / ".lock"):
