@@ -89,6 +89,9 @@ class HubServer(FileServer):
         self.commits[commit] = files
         return commit
 
+    def add_dataset(self, name, files):
+        self.repos[name] = {"private": False, "branches": {"main": self._commit(files)}}
+
     def answer(self, request, path):
         allowed = request.headers.get("Authorization") == f"Bearer {self.TOKEN}"
         if path == "/api/validate-yaml":
@@ -104,7 +107,7 @@ class HubServer(FileServer):
             objects = json.loads(request.body)["objects"]
             uploads = [each | {"actions": {"upload": {"href": f"{self.url}/lfs/{each['oid']}"}}} for each in objects]
             return request.reply({"transfer": "basic", "objects": uploads})
-        parts = [*path.removeprefix("/api/models").strip("/").split("/", 4), "", "", ""]
+        parts = [*re.sub("^/(api/models|api/datasets|datasets)/", "/", path).strip("/").split("/", 4), "", "", ""]
         name, (action, revision, file) = "/".join(parts[:2]), parts[2:5]
         repo = self.repos.get(name)
         if repo is None or (repo["private"] and not allowed):

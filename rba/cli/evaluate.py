@@ -56,7 +56,7 @@ logger = logging.getLogger(__name__)
 def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, **options: Any) -> None:
     """Measure a model, or a folder of maps, on a dataset.
 
-    DATASET is a folder, a zip archive, or road-anomaly, smiyc-anomaly, smiyc-obstacle,
+    DATASET is a folder, an archive, a Hub name, or road-anomaly, smiyc-anomaly, smiyc-obstacle,
     fishyscapes-lost-and-found or lost-and-found. A dataset of known classes, such as CamVid, gives mIoU.
     """
     for path in filter(None, (html, options["preview"])):

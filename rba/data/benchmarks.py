@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rba.data.frames import DataSource, FrameSet
+from rba.data.hub import is_hub_name
 from rba.data.layouts.base import Holding
 from rba.data.pairing.splits import role_of
 from rba.data.public import PUBLIC_SETS, fetch_public
@@ -36,8 +37,9 @@ def load_benchmark(
     """Open an anomaly dataset.
 
     Args:
-        source: A folder or zip archive in any known layout, a COCO file, a public set's name, or a `datasets.Dataset`.
-        split: The split, where the set has any. The default is `val`.
+        source: A folder or archive in any known layout, a COCO or parquet file, a public set's name, a dataset's name
+            on the Hub, or a `datasets.Dataset` or `DatasetDict`.
+        split: The split, where the set has any. The default is `val`, or the one that holds the anomalies.
         anomaly_values: The mask values, class names or `#rrggbb` colours that mean anomaly, where neither
             the layout nor the names settle it.
         void_values: Those to ignore; by default 255. All others are then inliers.
@@ -63,9 +65,12 @@ def open_held_out(
     most: int | None = None,
 ) -> FrameSet:
     """Data to measure on: the named split; by default `val`, or the whole of a folder that has no splits."""
-    if isinstance(source, str | os.PathLike) and not Path(source).expanduser().exists():
+    if isinstance(source, str | os.PathLike) and not Path(source).expanduser().exists() and not is_hub_name(source):
         if source not in PUBLIC_SETS:
-            raise MissingFileError(f"There is no dataset {source}. Give a folder, or one of: {', '.join(PUBLIC_SETS)}.")
+            raise MissingFileError(
+                f"There is no dataset {source}. Give a folder, a Hub name such as user/name, or one of: "
+                f"{', '.join(PUBLIC_SETS)}."
+            )
         source = fetch_public(str(source), cache_dir)
     frames = open_labelled(source, split, options, usual="val", holding=holding, most=most, cache_dir=cache_dir)
     if holding == "classes" and not isinstance(source, FrameSet):
@@ -102,5 +107,6 @@ def _refuse_training_split(frames: FrameSet, split: str | None) -> None:
     """A model has seen the classes of a training split, so they are measured only on request."""
     if split is None and role_of(frames.split) == "train":
         raise RbaError(
-            f"{frames.root} has no split 'val', only {frames.split}. To measure on that, pass --split {frames.split}."
+            f"{frames.root or 'The dataset'} has no split 'val', only {frames.split}. "
+            f"To measure on that, pass --split {frames.split}."
         )

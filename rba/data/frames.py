@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from rba.errors import RbaError, import_extra
 from rba.utils.files import PathLike, digest
 
 if TYPE_CHECKING:
-    from datasets import Dataset
+    from datasets import Dataset, DatasetDict
 
-IMAGE_COLUMNS = ("image", "pixel_values", "img")
-MASK_COLUMNS = ("label", "labels", "mask", "annotation", "segmentation", "semantic_segmentation")
 ANOMALY_LABELS = ("inlier", "anomaly")
 
 
@@ -47,6 +45,7 @@ class FrameSet:
         is_named: Whether the labels carry their own names, so that no class list applies to their values.
         is_benchmark: Whether the layout itself says which values are anomalies.
         label_names: What each label stands for, once `meanings` gives a model's classes or anomalies.
+        list_folders: Where a class list may lie, if the frames are no files that would lead there.
     """
 
     layout: str
@@ -69,6 +68,7 @@ class FrameSet:
     is_named: bool = False
     is_benchmark: bool = False
     label_names: Sequence[str] = ()
+    list_folders: Sequence[Path] = ()
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -147,40 +147,17 @@ class FrameSet:
         return datasets.Dataset.from_dict(columns, features=features)
 
 
-DataSource: TypeAlias = "PathLike | FrameSet | Dataset"
+DataSource: TypeAlias = "PathLike | FrameSet | Dataset | DatasetDict"
 
 
 def file_signature(source: object) -> int | str | None:
     """By content, so that a run resumes on a copy of its data."""
     if isinstance(source, Drawing):
         return source.signature
-    return zlib.crc32(source.read_bytes()) if isinstance(source, Path) else None
-
-
-@dataclass(frozen=True)
-class _Cell:
-    column: Sequence[object]
-    row: int
-
-    def __call__(self) -> object:
-        value = self.column[self.row]
-        return np.asarray(value) if isinstance(value, list) else value
-
-
-def is_table(source: object) -> TypeGuard["Dataset"]:
-    return hasattr(source, "column_names")
-
-
-def frames_from_table(table: "Dataset") -> FrameSet:
-    """The rows of a `datasets.Dataset`. What the mask values mean is left open."""
-    if isinstance(table, Mapping):
-        raise RbaError(f"This dataset has the splits {list(table)}. Pass one of them.")
-    columns = []
-    for candidates in (IMAGE_COLUMNS, MASK_COLUMNS):
-        found = next((name for name in candidates if name in table.column_names), None)
-        if found is None:
-            raise RbaError(f"The dataset has the columns {table.column_names}. Rename one to {candidates[0]!r}.")
-        columns.append(table[found])
-    names = list(table["name"]) if "name" in table.column_names else range(len(table))
-    frames = [Frame(str(name), _Cell(columns[0], row), _Cell(columns[1], row)) for row, name in enumerate(names)]
-    return FrameSet("datasets.Dataset", frames, revision=table._fingerprint)
+    if not isinstance(source, Path):
+        return None
+    checksum = 0
+    with source.open("rb") as stream:
+        while chunk := stream.read(1 << 24):  # A table can be larger than memory.
+            checksum = zlib.crc32(chunk, checksum)
+    return checksum

@@ -11,10 +11,11 @@ from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.outliers.sources import open_outliers
 from rba.augmentation.samples import Samples
 from rba.data.class_names import plain
-from rba.data.frames import FrameSet, is_table
+from rba.data.frames import FrameSet
 from rba.data.known import check_frames, classes_of, for_classes, open_known
 from rba.data.reading.classes import split_merges
 from rba.data.reading.options import LabelOptions
+from rba.data.tables import is_table
 from rba.errors import RbaError
 from rba.inference.regions import ground_ids, road_ids
 from rba.media.prefetch import prefetch

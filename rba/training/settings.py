@@ -263,4 +263,5 @@ def _check(value: Any, name: str, least: float | None, most: float | None, choic
 def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | Mapping | None) else f"<{type(value).__name__}>"
+    is_plain = isinstance(value, str | int | float | Mapping | None) and not hasattr(value, "column_names")
+    return value if is_plain else f"<{type(value).__name__}>"

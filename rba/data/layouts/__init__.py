@@ -7,6 +7,6 @@ from rba.data.layouts import bdd100k, camvid, cityscapes, kitti, mapillary  # no
 from rba.data.layouts.anomalies import fishyscapes, lost_and_found, road_anomaly, smiyc  # noqa: F401
 from rba.data.layouts.tools import label_studio, supervisely, voc  # noqa: F401
 from rba.data.layouts import plain  # noqa: F401
-from rba.data.layouts.tools import roboflow, coco, labelme, yolo  # noqa: F401
+from rba.data.layouts.tools import roboflow, coco, labelme, yolo, stored_tables  # noqa: F401
 
 __all__ = ["LAYOUTS", "recognise"]

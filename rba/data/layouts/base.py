@@ -15,26 +15,35 @@ from rba.utils.registry import Registry
 Splits = Iterator[tuple[str, Callable[[], FrameSet]]]
 Offer = dict[str, Callable[[], FrameSet]]
 Holding = Literal["classes", "anomalies", "either"]
-Holds = Literal["masks", "shapes", "anomalies"]
+Holds = Literal["masks", "shapes", "tables", "anomalies"]
 MAX_WRAPPERS = 3
+FILE_LAYOUTS = {".json": "coco", ".parquet": "datasets", ".arrow": "datasets"}
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`holds` is `anomalies` for a benchmark, and `masks` or `shapes` for the rest."""
+    """One way of storing a dataset.
+
+    Attributes:
+        holds: `anomalies` for a benchmark that marks nothing else, and `masks`, `shapes` or `tables` for the rest.
+        anomaly_splits: For a set of classes that has anomalies in one split, that split's names in lower case.
+    """
 
     splits: Callable[[Path], Splits]
     holds: Holds
+    anomaly_splits: tuple[str, ...] = ()
 
 
 LAYOUTS: Registry[Layout] = Registry("layout")
 
 
-def layout(name: str, holds: Holds = "masks") -> Callable[[Callable[[Path], Splits]], Callable[[Path], Splits]]:
+def layout(
+    name: str, holds: Holds = "masks", anomaly_splits: tuple[str, ...] = ()
+) -> Callable[[Callable[[Path], Splits]], Callable[[Path], Splits]]:
     def register(splits: Callable[[Path], Splits]) -> Callable[[Path], Splits]:
-        LAYOUTS.register(name)(Layout(splits, holds))
+        LAYOUTS.register(name)(Layout(splits, holds, anomaly_splits))
         return splits
 
     return register
@@ -42,10 +51,14 @@ def layout(name: str, holds: Holds = "masks") -> Callable[[Callable[[Path], Spli
 
 def recognise(root: Path, split: str | None, usual: str, holding: Holding, only: str | None = None) -> FrameSet:
     """Pair the files of `root`, or of the one folder that it wraps. Without a split, take the `usual` one."""
-    if not root.is_dir() and not (root.is_file() and root.suffix.lower() == ".json"):
-        raise MissingFileError(f"There is no folder {root}. Give the dataset's top folder, or its zip archive.")
-    layouts = _candidates(holding, only or ("coco" if root.is_file() else None))
-    folder, found, offer = _unwrap(root, layouts, split)
+    if not root.is_dir() and not (root.is_file() and root.suffix.lower() in FILE_LAYOUTS):
+        raise MissingFileError(f"There is no folder {root}. Give the dataset's top folder, or its archive.")
+    layouts = _candidates(holding, only or (FILE_LAYOUTS[root.suffix.lower()] if root.is_file() else None))
+    # Tables come last, since one of metadata may lie beside any other labels.
+    tables = {name: each for name, each in layouts.items() if each.holds == "tables"}
+    folder, found, offer = _unwrap(root, {name: layouts[name] for name in layouts if name not in tables}, split)
+    if found is None:
+        found, offer = _first_fit(root, tables)
     if found is None:
         others = [path for each in (folder, *children(folder)) for path in files_in(each, [".json"])]
         unread = f" No labels were recognised in {listed(others, 3)}." if others else ""
@@ -55,13 +68,19 @@ def recognise(root: Path, split: str | None, usual: str, holding: Holding, only:
             + unread
         )
     is_benchmark = found.holds == "anomalies"
+    if holding != "classes":
+        usual = next((name for name in offer if name.lower() in found.anomaly_splits), usual)
     chosen = WHOLE if is_benchmark and list(offer) == [WHOLE] else choose_split(offer, split, usual, folder)
     frames = offer[chosen]()
     if not frames.frames and not (is_benchmark and frames.unlabelled):
         raise RbaError(f"{folder} has the {frames.layout} layout but no labelled frames. Check the split.")
-    if not split and usual == "train" and role_of(chosen) in ("val", "test"):
-        logger.warning("%s has no training split, so %s is used. Do not also measure on it.", folder, chosen)
+    warn_if_held_out(folder, split, usual, chosen)
     return replace(frames, root=str(root), split=frames.split or chosen, is_benchmark=is_benchmark)
+
+
+def warn_if_held_out(source: Path | str, split: str | None, usual: str, chosen: str) -> None:
+    if not split and usual == "train" and role_of(chosen) in ("val", "test"):
+        logger.warning("%s has no training split, so %s is used. Do not also measure on it.", source, chosen)
 
 
 def _candidates(holding: Holding, only: str | None) -> dict[str, Layout]:

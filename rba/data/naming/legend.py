@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rba.data.class_names import is_background, is_ignored
 from rba.data.labels import UNANNOTATED, Colour
-from rba.utils.label_values import VOID
+from rba.utils.label_values import OUTLIER, VOID
 
 VOC_BORDER = (224, 224, 192)
 
@@ -54,6 +54,11 @@ class Legend:
         """Tools add a background of their own accord. In a plain list, somebody chose to."""
         named = [entry for entry in self.entries if entry.label is None and not is_ignored(entry.name)]
         return [entry for entry in named if self.numbering == "lines" or not is_background(entry.name)]
+
+    @property
+    def anomalies(self) -> set[int]:
+        """The values of a benchmark that labels anomalies among its classes. rba's own mark is for training."""
+        return {entry.value for entry in self.entries if entry.label == OUTLIER} - {OUTLIER}
 
     @property
     def class_names(self) -> list[str]:

@@ -17,7 +17,7 @@ def role_of(name: str) -> str | None:
     return next((role for role, spelled in ROLES.items() if re.fullmatch(rf"{spelled}(\d{{4}})?", name.lower())), None)
 
 
-def choose_split(offered: Collection[str], wanted: str | None, usual: str, folder: Path) -> str:
+def choose_split(offered: Collection[str], wanted: str | None, usual: str, folder: Path | str) -> str:
     """Of several splits, none stands in for another: that would measure on the training data, or train on the rest."""
     name = wanted or usual
     alike = sorted(each for each in offered if each.lower() == name.lower() or (role_of(each) or 0) == role_of(name))

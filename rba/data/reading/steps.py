@@ -1,13 +1,15 @@
 """Labelled data in three steps: pair the files, decode the labels, and name their values."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from rba.data.decoding.census import take_census
 from rba.data.decoding.drawings import Drawing
 from rba.data.decoding.values import choose_decoding
-from rba.data.frames import DataSource, FrameSet, frames_from_table, is_table
+from rba.data.frames import DataSource, FrameSet
+from rba.data.hub import is_hub_name, open_from_hub
 from rba.data.labels import VOID_VALUES
 from rba.data.layouts import recognise
 from rba.data.layouts.base import Holding
@@ -18,6 +20,7 @@ from rba.data.naming.standard import MODEL_FROM_ONE
 from rba.data.pairing.splits import role_of
 from rba.data.public import unpacked
 from rba.data.reading.options import AUTOMATIC, LabelOptions
+from rba.data.tables import frames_from_splits, frames_from_table, is_table
 from rba.errors import RbaError
 from rba.media.discovery import children
 from rba.utils.files import PathLike
@@ -36,7 +39,7 @@ def open_labelled(
     most: int | None = None,
     cache_dir: PathLike | None = None,
 ) -> FrameSet:
-    """A folder, a zip archive, a COCO file or a `datasets.Dataset`, with its values named but not yet matched.
+    """A folder, an archive, a file of labels, a Hub name or a `datasets` set, with values named but not matched.
 
     Args:
         usual: The split to take if none is given.
@@ -49,10 +52,14 @@ def open_labelled(
         frames = source
     elif is_table(source):
         frames = frames_from_table(source)
+    elif isinstance(source, Mapping):
+        frames = frames_from_splits(source, split, usual)
+    elif is_hub_name(source):
+        frames = open_from_hub(str(source), split, usual, holding, options.layout, cache_dir)
     elif isinstance(source, str | os.PathLike):
         frames = recognise(unpacked(Path(source).expanduser(), cache_dir), split, usual, holding, options.layout)
     else:
-        raise RbaError(f"A dataset is a path or a datasets.Dataset, not a {type(source).__name__}.")
+        raise RbaError(f"A dataset is a path, a Hub name or a datasets.Dataset, not a {type(source).__name__}.")
     frames = frames.spread(most) if most else frames
     if frames.census is not None and options in (AUTOMATIC, frames.options):
         return frames
@@ -68,6 +75,8 @@ def open_labelled(
 
 def _lists_with(frames: FrameSet) -> list[Legend]:
     """From the first frame's folders up to the top; failing that, those of other splits or of the folder above."""
+    if frames.list_folders:
+        return find_class_lists(frames.list_folders)
     if frames.root is None or frames.is_named or not frames.frames:
         return []
     root, first = Path(frames.root), frames.frames[0]
@@ -87,7 +96,8 @@ def _named(frames: FrameSet, legend: Legend) -> FrameSet:
     if not legend.source and frames.class_names:
         legend = Legend(numbered(frames.class_names), frames.layout, "lines")
     is_drawn = any(isinstance(frame.mask, Drawing) for frame in frames.frames)  # Then 0 is some shape's class.
-    lacks_zero = legend.entries and legend.numbering != "lines" and 0 not in legend.by_value
+    # A benchmark has no background to add: a 0 means that somebody renumbered its classes.
+    lacks_zero = legend.entries and legend.numbering != "lines" and 0 not in legend.by_value and not legend.anomalies
     if lacks_zero and 0 in frames.counts() and not is_drawn:
         legend = replace(legend, entries=(IMPLIED_BACKGROUND, *legend.entries))  # Its classes count from 1.
     names = legend.class_names

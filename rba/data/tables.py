@@ -1,0 +1,110 @@
+"""The rows of a `datasets.Dataset` as frames."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeGuard
+
+import numpy as np
+
+from rba.data.decoding.frame import Frame
+from rba.data.frames import FrameSet
+from rba.data.naming.legend import Legend, numbered
+from rba.data.pairing.splits import choose_split
+from rba.errors import RbaError
+from rba.media.image_files import decode_bytes
+
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+IMAGE_COLUMNS = ("image", "pixel_values", "img")
+MASK_COLUMNS = (
+    "label", "labels", "mask", "annotation", "segmentation", "semantic_segmentation", "segmentation_mask",
+    "semantic_mask", "segmentation_map", "label_map",
+)  # fmt: skip
+CLASS_COLUMNS = ("classes", "classes_on_image", "class_labels", "labels")
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """Fetches a photo or a mask. Relative paths start at `folder`."""
+
+    table: "Dataset"
+    column: str
+    row: int
+    folder: Path
+
+    def __call__(self) -> object:
+        value, place = self.table[self.row][self.column], f"Row {self.row} of the column {self.column!r}"
+        if isinstance(value, Mapping):  # A picture that `datasets` has not decoded.
+            value = value.get("bytes") or (self.folder / value["path"] if value.get("path") else None)
+        if value is None:
+            raise RbaError(f"{place} is empty. Pick a split with labels, or filter such rows out.")
+        if isinstance(value, bytes):
+            return decode_bytes(value, place)
+        if isinstance(value, str) and (self.folder / value).is_file():
+            return self.folder / value
+        return np.asarray(value) if isinstance(value, list) else value
+
+
+def is_table(source: object) -> TypeGuard["Dataset"]:
+    """Whether this is one split, as opposed to a `DatasetDict`."""
+    return hasattr(source, "column_names") and not isinstance(source, Mapping)
+
+
+def frames_from_splits(tables: Mapping[str, object], split: str | None, usual: str) -> FrameSet:
+    """One split of a `DatasetDict`."""
+    by_name = {str(name): table for name, table in tables.items() if is_table(table)}
+    if not by_name or len(by_name) < len(tables):
+        raise RbaError("A mapping of splits must hold datasets. Build each with datasets.Dataset.from_dict.")
+    chosen = choose_split(by_name, split, usual, "The DatasetDict")
+    return replace(frames_from_table(by_name[chosen]), split=chosen)
+
+
+def frames_from_table(table: "Dataset", folder: Path = Path()) -> FrameSet:
+    """The values of the masks are named only if the table's features do so."""
+    if not hasattr(table, "__len__"):
+        raise RbaError(
+            "This dataset is streamed, but frames are read several times and in any order. Load it without "
+            "streaming=True, or keep a part: datasets.Dataset.from_list(list(dataset.take(1000)))."
+        )
+    if not len(table):
+        raise RbaError("The dataset has no rows. Check the split and any filter.")
+    image, mask = _column(table, IMAGE_COLUMNS, "photos"), _column(table, MASK_COLUMNS, "masks")
+    # A mask is read without its photo, unless a transform may need both.
+    images, masks = (table if table.format["type"] == "custom" else table.select_columns([c]) for c in (image, mask))
+    names = list(table["name"]) if "name" in table.column_names else range(len(table))
+    frames = [
+        Frame(str(name), _Cell(images, image, row, folder), _Cell(masks, mask, row, folder))
+        for row, name in enumerate(names)
+    ]
+    return FrameSet("datasets.Dataset", frames, revision=table._fingerprint, legend=_legend(table, mask))
+
+
+def _column(table: "Dataset", candidates: tuple[str, ...], content: str) -> str:
+    for name in (column for each in candidates for column in table.column_names if column.lower() == each):
+        feature, depth = _innermost(table.features[name])
+        is_number = hasattr(feature, "names") or str(getattr(feature, "dtype", "")).startswith(("int", "uint"))
+        if depth > 1 or hasattr(feature, "shape") or not is_number:  # A `label` may also be the whole photo's class.
+            return name
+    raise RbaError(
+        f"None of the dataset's columns {table.column_names} is known to hold {content}. "
+        f"Rename that one to {candidates[0]!r} with rename_column."
+    )
+
+
+def _innermost(feature: object) -> tuple[object, int]:
+    """What nested lists hold, and how deep they are."""
+    depth = 0
+    while (inner := feature[0] if isinstance(feature, list) else getattr(feature, "feature", None)) is not None:
+        feature, depth = inner, depth + 1
+    return feature, depth
+
+
+def _legend(table: "Dataset", mask: str) -> Legend:
+    """From a `ClassLabel` in the masks, or in a list of the classes in each photo."""
+    for column in (mask, *CLASS_COLUMNS):
+        feature, depth = _innermost(table.features.get(column))
+        if depth and (names := getattr(feature, "names", None)) and not all(map(str.isdecimal, names)):
+            return Legend(numbered(names), f"the column {column}", "lines")
+    return Legend()
