@@ -25,6 +25,11 @@ _VOC = (
     "background", "aeroplane", "bicycle", "bird", "boat", "bottle", "bus", "car", "cat", "chair", "cow",
     "diningtable", "dog", "horse", "motorbike", "person", "pottedplant", "sheep", "sofa", "train", "tvmonitor",
 )  # fmt: skip
+# The authors call the first one unlabeled. It is mostly the sky, and they train and measure on it.
+_STREET_HAZARDS = (
+    "sky, background", "building", "fence", "other", "pedestrian", "pole", "road line", "road", "sidewalk",
+    "vegetation", "car", "wall", "traffic sign",
+)  # fmt: skip
 _VOID = Entry(VOID, "void", label=VOID)
 
 CITYSCAPES_LABEL_IDS = Legend(
@@ -41,6 +46,17 @@ CITYSCAPES_TRAIN_IDS = Legend(
 )
 CAMVID = Legend((*numbered(CAMVID_CLASSES), Entry(len(CAMVID_CLASSES), "unlabelled", label=VOID), _VOID), "CamVid")
 VOC = Legend(numbered(_VOC), "Pascal VOC", "given").with_voc_colours()
+STREET_HAZARDS = Legend((*numbered(_STREET_HAZARDS, 1), Entry(14, "anomaly", label=OUTLIER), _VOID), "StreetHazards")
+MUAD = Legend(
+    (
+        *numbered(CITYSCAPES_CLASSES),
+        Entry(19, "bear deer cow", label=OUTLIER),
+        Entry(20, "garbage_bag stand_food trash_can", label=OUTLIER),
+        Entry(21, "unlabeled", label=VOID),
+        _VOID,
+    ),
+    "MUAD",
+)
 MODEL_FROM_ONE = Legend(source="the model", first_id=1)
 
 STANDARD_LISTS = {
@@ -48,6 +64,8 @@ STANDARD_LISTS = {
     "cityscapes-train-ids": CITYSCAPES_TRAIN_IDS,
     "camvid": CAMVID,
     "voc": VOC,
+    "street-hazards": STREET_HAZARDS,
+    "muad": MUAD,
     "model": Legend(source="the model"),
     "model-from-1": MODEL_FROM_ONE,
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
 from rba.data.decoding.values import BLACK
 from rba.data.frames import FrameSet
-from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID_VALUES, spell
+from rba.data.labels import FIRST_COLOUR, UNANNOTATED, VOID_VALUES, spell, spell_all
 from rba.data.naming.standard import CITYSCAPES_CLASSES
 from rba.data.reading.report import background_values, name_of
 from rba.errors import RbaError
@@ -53,6 +53,13 @@ def _by_name(frames: FrameSet, void: Collection[int]) -> set[int] | None:
 
 
 def guess_anomalies(frames: FrameSet, void: Collection[int]) -> set[int]:
+    if own := frames.legend.anomalies:
+        if not own & frames.counts().keys():
+            raise RbaError(
+                f"{frames.legend.source} marks anomalies with {spell_all(own)}, which no mask here holds. "
+                "Pick a test split with --split."
+            )
+        return own - set(void)
     if found := _by_name(frames, void):
         return found
     counts = frames.counts()
@@ -74,7 +81,7 @@ def guess_anomalies(frames: FrameSet, void: Collection[int]) -> set[int]:
 
 def marks_anomalies(frames: FrameSet, model_classes: Callable[[], Sequence[str]]) -> bool:
     """Whether to measure anomalies rather than classes. The model is asked only if the names leave it open."""
-    if frames.is_benchmark or frames.holds_anomalies:
+    if frames.is_benchmark or frames.holds_anomalies or frames.legend.anomalies & frames.counts().keys():
         return True
     if frames.options.background or not frames.legend.entries:
         return not frames.options.background and not frames.legend.source

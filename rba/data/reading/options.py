@@ -11,7 +11,8 @@ PALETTE_CHOICES = ("auto", "index", "colour")
 ORIENTATION_CHOICES = ("auto", "upright", "stored")
 HELP = {
     "layout": "The layout to read, where a folder fits several.",
-    "classes": "A class list, or cityscapes, cityscapes-train-ids, camvid, voc, model or model-from-1.",
+    "classes": "A class list, or cityscapes, cityscapes-train-ids, camvid, voc, street-hazards, muad, model or "
+    "model-from-1.",
     "background": "The class of unannotated pixels.  [default: void]",
     "palette": "Read palette masks by index or by colour.",
     "label_orientation": "Labels of EXIF-rotated photos were drawn on them upright, or as stored.",
