@@ -11,7 +11,7 @@ from common import in_fresh_process, memory_mb, swin_b, timed
 from PIL import Image
 
 from rba import AnomalySegmenter
-from rba.scanning.scan import ScanOptions, scan
+from rba.footage.scan.run import ScanOptions, scan
 
 
 def seconds_for_sizes(photo: Image.Image, sizes: list[tuple[int, int]]) -> list[float]:

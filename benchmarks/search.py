@@ -15,8 +15,8 @@ import numpy as np
 from common import in_fresh_process, memory_mb, reset_peak_memory
 
 import rba
+from rba.footage.search.detections import overlap
 from rba.media.video import VideoReader, duration_of, read_video
-from rba.searching.sightings import overlap
 
 SIZE, RATE = (720, 1280), 30
 PARTS = ("cost", "loss", "length")

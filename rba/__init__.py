@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from rba.errors import RbaError
     from rba.evaluation.fitting import fit_scorers
     from rba.evaluation.run import evaluate
+    from rba.footage.search.events import Event
+    from rba.footage.search.run import search
     from rba.inference.objects import UnknownObject
     from rba.inference.pipeline import register_with_transformers
     from rba.inference.result import Result
@@ -29,8 +31,6 @@ if TYPE_CHECKING:
         Votes,
         register_scorer,
     )
-    from rba.searching.events import Event
-    from rba.searching.run import search
     from rba.training.losses.targets import Targets
     from rba.training.objectives import Objective, rba_loss, register_objective
 
@@ -44,8 +44,8 @@ _HOMES = {
     "load_benchmark": "data.benchmarks",
     "evaluate": "evaluation.run",
     "fit_scorers": "evaluation.fitting",
-    "search": "searching.run",
-    "Event": "searching.events",
+    "search": "footage.search.run",
+    "Event": "footage.search.events",
     "Targets": "training.losses.targets",
     **dict.fromkeys(("Objective", "rba_loss", "register_objective"), "training.objectives"),
     **dict.fromkeys(("ClassMetrics", "ComponentMetrics", "PixelMetrics"), "metrics"),

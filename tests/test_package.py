@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("version", "errors", "shipped", "utils", "scoring", "metrics", "media", "data", "augmentation"),
     *("models.networks", "models.fast", "models.storage", "inference", "evaluation", "reports"),
-    *("scanning", "searching", "training", "cli", "finetune", "train", "__main__"),
+    *("footage", "training", "cli", "finetune", "train", "__main__"),
 ]
 
 

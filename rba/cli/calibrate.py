@@ -45,8 +45,8 @@ def calibrate(
     from rba.data.frames import FrameSet
     from rba.data.reading.anomalies import for_anomalies
     from rba.evaluation.calibration import threshold_for_best_f1, threshold_for_false_alarms
+    from rba.footage.inputs import collect_sources
     from rba.models.storage.saving import own_folder, refuse_to_replace_model, update_settings
-    from rba.scanning.inputs import collect_sources
 
     split, anomalous, void, preview = map(settings.pop, ("split", "anomaly_values", "void_values", "preview"))
     reading = take_label_options(settings)

@@ -15,7 +15,7 @@ def extract(marks: Path, out: Path) -> None:
     MARKS is the file that the page of `rba search` saves. Or give a folder of `rba score`, to export all its
     objects. The result is a COCO dataset, which CVAT, Label Studio and FiftyOne open.
     """
-    from rba.searching import extraction
+    from rba.footage import extraction
 
     images, objects, tally = extraction.extract(marks.expanduser(), out.expanduser())
     echo(f"Wrote {counted(images, 'image')} with {counted(objects, 'model-labelled object')} to {out}")

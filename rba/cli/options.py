@@ -15,8 +15,8 @@ from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES,
 from rba.shipped import DEFAULT_MODEL
 
 if TYPE_CHECKING:
+    from rba.data.outputs import OutputKind
     from rba.inference.segmenter import AnomalySegmenter
-    from rba.scanning.ownership import Layout
 
 Command = Callable[..., Any]
 
@@ -104,15 +104,15 @@ def open_segmenter(model: str, **settings: Any) -> "AnomalySegmenter":
     return segmenter_for_all(model, **settings)
 
 
-def open_resumed(settings: Mapping[str, object], layout: "Layout", out: Path, overwrite: bool) -> "AnomalySegmenter":
+def open_resumed(settings: Mapping[str, object], kind: "OutputKind", out: Path, overwrite: bool) -> "AnomalySegmenter":
     """Work goes on with the default model and the precision that it began with, unless the user names others."""
     chosen = dict(settings)
     if not overwrite:
         typed = given(chosen)
         if "model" not in typed:
-            chosen["model"] = layout.shipped_model(out) or chosen["model"]
+            chosen["model"] = kind.shipped_model(out) or chosen["model"]
         if typed.get("precision", "auto") == "auto":
-            chosen["precision"] = layout.precision(out) or chosen["precision"]
+            chosen["precision"] = kind.precision(out) or chosen["precision"]
     return open_segmenter(str(chosen.pop("model")), **chosen)
 
 

@@ -9,7 +9,7 @@ from rba.cli.output import counted, echo, is_first_process
 from rba.errors import MissingFileError, RbaError
 
 if TYPE_CHECKING:
-    from rba.scanning.scan import ScanRegion
+    from rba.footage.scan.run import ScanRegion
 
 SHOWN = 5
 
@@ -72,8 +72,8 @@ def score(
     For a short list of things in long footage, use `rba search`.
     """
     check_inputs(inputs)
-    from rba.scanning.ownership import SCAN
-    from rba.scanning.scan import ScanOptions, scan
+    from rba.data.outputs import SCAN
+    from rba.footage.scan.run import ScanOptions, scan
 
     options = ScanOptions(_region(region), min_area, frame_step, maps)
     records, tally = scan(open_resumed(settings, SCAN, out, overwrite), inputs, out, options, overwrite)

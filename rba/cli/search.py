@@ -7,11 +7,11 @@ import click
 from rba.cli.options import device_options, model_options, open_resumed, scorer_option
 from rba.cli.output import counted, echo, is_first_process
 from rba.cli.score import check_inputs, restart_option, threshold_option
-from rba.searching.defaults import EVERY, SCREEN_PIXELS
+from rba.footage.search.defaults import EVERY, SCREEN_PIXELS
 
 if TYPE_CHECKING:
-    from rba.searching.events import Event
-    from rba.searching.summaries import Findings
+    from rba.footage.search.events import Event
+    from rba.footage.search.summaries import Findings
 
 SHOWN = 10
 
@@ -72,8 +72,8 @@ def search(
     INPUTS are videos, photos, folders or globs. Run the same command again to resume.
     """
     check_inputs(inputs)
-    from rba.scanning.ownership import SEARCH
-    from rba.searching.run import run_search
+    from rba.data.outputs import SEARCH
+    from rba.footage.search.run import run_search
 
     findings = run_search(open_resumed(settings, SEARCH, out, overwrite), inputs, out, every, screen_pixels, overwrite)
     if is_first_process():

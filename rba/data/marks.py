@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rba.data.outputs import SEARCH
 from rba.errors import MissingFileError, RbaError
 from rba.media.download import is_url
 from rba.media.images import load_image, resize
@@ -17,7 +18,6 @@ from rba.utils.json_object import JsonObject
 
 FORMAT_VERSION = 1
 MARKS_FILE = "marks.json"
-SEARCH_FILE, SCAN_FILE = "rba_search.json", "rba_scan.json"
 MARKS = ("strange", "ordinary")
 # In seconds. A frame further from the recorded time is another frame.
 SAME_FRAME = 0.005
@@ -27,10 +27,10 @@ Box = tuple[int, int, int, int]
 
 @dataclass(frozen=True)
 class Footage:
-    """A photo, or one track of a video, as it was when it was searched. `size` is (H, W)."""
+    """A photo, or one stream of a video, as it was when it was searched. `size` is (H, W)."""
 
     source: str
-    track: int | None
+    stream: int | None
     size: tuple[int, int]
     source_bytes: int | None = None
 
@@ -45,12 +45,12 @@ class Footage:
                 raise MissingFileError(f"There is no file {path} any more. Put it back, or search it where it is now.")
             if self.source_bytes not in (None, path.stat().st_size):  # Dashcams use their names again.
                 raise self._changed()
-        if self.track is None:
+        if self.stream is None:
             if (image := load_image(self.source)).shape[:2] != self.size:
                 raise self._changed()
             yield None, image
             return
-        with closing(VideoReader(path, self.track)) as reader:
+        with closing(VideoReader(path, self.stream)) as reader:
             for time in sorted({time for time in times if time is not None}):
                 if (frame := reader.at(time)) is None or abs(frame.time - time) > SAME_FRAME:
                     raise self._changed()
@@ -101,18 +101,18 @@ def _event(stored: JsonObject) -> MarkedEvent:
     size = round(_number(stored["height"])), round(_number(stored["width"]))
     if stored["mask"]["size"] != list(size) or not isinstance(stored["mask"]["counts"], str):
         raise ValueError("its mask does not fit the frame")
-    time, span, track = None, None, None
+    time, span, stream = None, None, None
     if stored["time"] is not None:
         time, span = _number(stored["time"]), (_number(stored["start"]), _number(stored["end"]))
-        track = round(_number(stored["track"]))
+        stream = round(_number(stored["track"]))
     boxes: dict[float | None, Box] = {_number(each["time"]): _box(each["box"], size) for each in stored["sightings"]}
     boxes[time] = _box(stored["box"], size)
-    footage = Footage(str(stored["source"]), track, size, stored["source_bytes"])
+    footage = Footage(str(stored["source"]), stream, size, stored["source_bytes"])
     return MarkedEvent(stored["mark"], str(stored["name"]), footage, time, stored["mask"], stored["score"], span, boxes)
 
 
 def names_marks(path: Path) -> bool:
-    return path.suffix.lower() in (".json", ".jsonl") or (path / SEARCH_FILE).is_file()
+    return path.suffix.lower() in (".json", ".jsonl") or SEARCH.is_in(path)
 
 
 def read_marks(path: Path, needed: str) -> list[MarkedEvent]:

@@ -13,11 +13,12 @@ from PIL import Image
 
 from rba.data.frames import file_signature
 from rba.data.marked_frames import Focus
-from rba.data.marks import SCAN_FILE, SEARCH_FILE, Footage, MarkedEvent, names_marks, read_marks
+from rba.data.marks import Footage, MarkedEvent, names_marks, read_marks
+from rba.data.outputs import is_output
 from rba.errors import MissingFileError, RbaError
 from rba.media.discovery import IMAGE_SUFFIXES, find_files
 from rba.media.images import load_image
-from rba.media.video import VIDEO_SUFFIXES, count_tracks, duration_of, frames_at, is_video
+from rba.media.video import VIDEO_SUFFIXES, count_streams, duration_of, frames_at, is_video
 from rba.utils.files import PathLike, digest
 
 SECONDS_BETWEEN_FRAMES = 0.5
@@ -85,16 +86,10 @@ class OrdinaryFrames:
         return digest(list(map(signature, self.stored)))
 
 
-def _holds_findings(folder: Path) -> bool:
-    """Pictures of findings are the opposite of ordinary."""
-    written = folder.name in ("pictures", "overlays", "previews", "videos")
-    return written and any((folder.parent / name).is_file() for name in (SCAN_FILE, SEARCH_FILE))
-
-
 def _files(path: Path) -> list[Path]:
     if not path.exists():
         raise MissingFileError(f"There is no {path}. Give --ordinary a folder of images or videos, or one such file.")
-    files = find_files(path, IMAGE_SUFFIXES | VIDEO_SUFFIXES, _holds_findings) if path.is_dir() else [path]
+    files = find_files(path, IMAGE_SUFFIXES | VIDEO_SUFFIXES, is_output) if path.is_dir() else [path]
     if not files:
         raise RbaError(f"{path} holds no image or video. Check the path given to --ordinary.")
     return files
@@ -129,12 +124,12 @@ def open_ordinary(sources: Sequence[PathLike]) -> OrdinaryFrames:
     paths = [Path(source).expanduser() for source in sources]
     events = [event for path in paths if names_marks(path) for event in read_marks(path, "ordinary")]
     files = {file.resolve(): file for path in paths if not names_marks(path) for file in _files(path)}.values()
-    seconds = {file: [duration_of(file, n) for n in range(count_tracks(file))] for file in files if is_video(file)}
+    seconds = {file: [duration_of(file, n) for n in range(count_streams(file))] for file in files if is_video(file)}
     step = max(SECONDS_BETWEEN_FRAMES, sum(map(sum, seconds.values())) / MOST_VIDEO_FRAMES)
     stored: list[Path | bytes | MarkedFrame] = []
     for file in files:
-        for track, length in enumerate(seconds.get(file, ())):
-            stored += map(_packed, frames_at(file, np.arange(0, max(length, step / 2), step).tolist(), track))
+        for stream, length in enumerate(seconds.get(file, ())):
+            stored += map(_packed, frames_at(file, np.arange(0, max(length, step / 2), step).tolist(), stream))
         if file not in seconds:
             stored.append(file)
     return OrdinaryFrames([*stored, *_marked(events)], len(seconds))

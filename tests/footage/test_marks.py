@@ -19,7 +19,7 @@ from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.samples import Samples, Unlabelled, lower_half
 from rba.data.marked_frames import Focus
 from rba.data.ordinary import open_ordinary
-from rba.searching.outlines import outlines
+from rba.footage.coco import outlines
 from rba.utils.label_values import ORDINARY, VOID
 
 

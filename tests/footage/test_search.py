@@ -13,15 +13,15 @@ from pycocotools import mask as rle
 
 import rba as package
 from rba import AnomalySegmenter, RbaError
+from rba.footage.inputs import Source
+from rba.footage.search.detection.detector import Detector
+from rba.footage.search.detection.verification import LOOKS_ALLOWED
+from rba.footage.search.detections import Detection
+from rba.footage.search.folder import SearchFolder
+from rba.footage.search.planning import cost_of, own_jobs
+from rba.footage.search.records import Plan
+from rba.footage.search.tracking import link
 from rba.inference.runtime.processes import Processes
-from rba.scanning.inputs import Source
-from rba.searching.folder import SearchFolder
-from rba.searching.linking import link
-from rba.searching.pieces import Plan
-from rba.searching.planning import cost_of, own_jobs
-from rba.searching.sightings import Sighting
-from rba.searching.watching.confirming import LOOKS_ALLOWED
-from rba.searching.watching.looks import Looker
 
 BONNET, CLOCK, DIRT = (YELLOW, (0, 84, 160, 96)), (CYAN, (6, 3, 50, 10)), (GREEN, (110, 30, 122, 42))
 COW = PINK, (70, 50, 94, 70)
@@ -103,7 +103,7 @@ def test_a_bonnet_is_known_in_a_short_clip(search, tmp_path):
 
 
 def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypatch):
-    look, count = Looker._as_look, iter(range(100))
+    look, count = Detector._as_look, iter(range(100))
 
     def moody(*arguments):
         found = look(*arguments)
@@ -111,7 +111,7 @@ def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypat
             found.scores[:] = found.scores.min()
         return found
 
-    monkeypatch.setattr(Looker, "_as_look", moody)
+    monkeypatch.setattr(Detector, "_as_look", moody)
     events, aside = search(drive(tmp_path / "a.mp4", 10, lambda time: [BONNET]))
     assert (events, len(aside)) == ([], 1)
 
@@ -221,13 +221,13 @@ def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_pat
 def test_it_resumes_within_a_video_and_notices_changes(search, looks, tmp_path, monkeypatch):
     clip = drive(tmp_path / "a.mp4", 60, lambda time: passing(time, 27, 33), rate=4)
     with monkeypatch.context() as patch:
-        write_part = SearchFolder.write_part
+        write_chunk = SearchFolder.write_chunk
 
         def interrupted(*arguments):
-            write_part(*arguments)
+            write_chunk(*arguments)
             raise KeyboardInterrupt
 
-        patch.setattr(SearchFolder, "write_part", interrupted)
+        patch.setattr(SearchFolder, "write_chunk", interrupted)
         with pytest.raises(KeyboardInterrupt):
             search(tmp_path)
     resumed = search(tmp_path)
@@ -268,7 +268,7 @@ def test_any_model_can_search(family, tmp_path):
 @settings(max_examples=30)
 @given(st.lists(st.tuples(st.integers(0, 12), st.floats(0, 0.8), st.integers(0, 2)), max_size=25))
 def test_linking_keeps_every_sighting_once_and_in_order(drawn):
-    sightings = [Sighting(time, (x, 0.4, x + 0.1, 0.5), 0, np.eye(3)[kind]) for time, x, kind in drawn]
+    sightings = [Detection(time, (x, 0.4, x + 0.1, 0.5), 0, np.eye(3)[kind]) for time, x, kind in drawn]
     chains = link(sightings, lambda sighting: [sighting], 1)
     assert sorted(id(each) for chain in chains for each in chain) == sorted(map(id, sightings))
     for chain in chains:
@@ -279,7 +279,7 @@ def test_linking_keeps_every_sighting_once_and_in_order(drawn):
 @given(st.lists(st.integers(1, 200), max_size=5), st.integers(1, 5))
 def test_processes_share_every_sample_once_and_evenly(lengths, count):
     plans = [Plan(Source(str(n), str(n)), None, length, length, -(-length // 30)) for n, length in enumerate(lengths)]
-    jobs = [(plan, part) for plan in plans for part in range(plan.parts)]
+    jobs = [(plan, part) for plan in plans for part in range(plan.chunks)]
     shares = [own_jobs(jobs, Processes(rank, count)) for rank in range(count)]
     assert [job for share in shares for job in share] == jobs and sum(map(cost_of, jobs)) == sum(lengths)
     assert all(abs(sum(map(cost_of, share)) - sum(lengths) / count) <= 30 for share in shares)

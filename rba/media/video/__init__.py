@@ -1,6 +1,6 @@
 """Reading and writing video through PyAV."""
 
-from rba.media.video.container import VIDEO_SUFFIXES, count_tracks, is_video
+from rba.media.video.container import VIDEO_SUFFIXES, count_streams, is_video
 from rba.media.video.frame import DecodedFrame
 from rba.media.video.reading import VideoReader, describe_damage, duration_of, frames_at, no_frames, read_video
 from rba.media.video.writing import suffix_for_browsers, write_video
@@ -9,7 +9,7 @@ __all__ = [
     "VIDEO_SUFFIXES",
     "DecodedFrame",
     "VideoReader",
-    "count_tracks",
+    "count_streams",
     "describe_damage",
     "duration_of",
     "frames_at",

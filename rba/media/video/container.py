@@ -20,7 +20,7 @@ VIDEO_SUFFIXES = frozenset(
 OPENINGS = (b"\x1aE\xdf\xa3", b"FLV\x01", b"\0\0\x01\xba", b"0&\xb2u", b"\x06\x0e+4", b"\0\0\0\x01")
 STILL_BRANDS = (b"hei", b"hev", b"mif", b"msf", b"avi", b"crx")
 TS_PACKET = 188
-# FFmpeg's dispositions for cover art and for a track of thumbnails.
+# FFmpeg's dispositions for cover art and for a stream of thumbnails.
 NO_FOOTAGE = 0x400 | 0x800
 
 
@@ -84,15 +84,15 @@ def open_container(path: Path) -> "InputContainer":
         raise _refusal(path, error.strerror or first_line(error)) from error
 
 
-def tracks_of(container: "InputContainer", path: Path) -> list["VideoStream"]:
+def streams_of(container: "InputContainer", path: Path) -> list["VideoStream"]:
     """One for each camera."""
-    if tracks := [stream for stream in container.streams.video if not stream.disposition.value & NO_FOOTAGE]:
-        return tracks
+    if streams := [stream for stream in container.streams.video if not stream.disposition.value & NO_FOOTAGE]:
+        return streams
     raise (
         _refusal(path, "no video track") if _lacks_index(path) else RbaError(f"{path} holds no video. Check the file.")
     )
 
 
-def count_tracks(path: Path) -> int:
+def count_streams(path: Path) -> int:
     with open_container(path) as container:
-        return len(tracks_of(container, path))
+        return len(streams_of(container, path))

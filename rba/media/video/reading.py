@@ -12,7 +12,7 @@ import numpy as np
 
 from rba.errors import RbaError
 from rba.media.video.clock import Clock
-from rba.media.video.container import open_container, pyav, tracks_of
+from rba.media.video.container import open_container, pyav, streams_of
 from rba.media.video.frame import DecodedFrame, Display
 
 if TYPE_CHECKING:
@@ -38,20 +38,20 @@ def no_frames(path: object) -> RbaError:
 
 
 class VideoReader:
-    """Goes once through one track of a video. A frame has the same time however it is reached.
+    """Goes once through one stream of a video. A frame has the same time however it is reached.
 
     Attributes:
         damage: The times at which something could not be read, so far.
     """
 
-    def __init__(self, path: Path, track: int = 0) -> None:
+    def __init__(self, path: Path, stream: int = 0) -> None:
         self.path, self.damage = path, list[float]()
         self._container = open_container(path)
         try:
-            tracks = tracks_of(self._container, path)
-            if not 0 <= track < len(tracks):
-                raise RbaError(f"{path} has no video track {track + 1}. Check the file.")
-            self._stream = tracks[track]
+            streams = streams_of(self._container, path)
+            if not 0 <= stream < len(streams):
+                raise RbaError(f"{path} has no video track {stream + 1}. Check the file.")
+            self._stream = streams[stream]
             if self._stream.codec_context is None:
                 raise RbaError(f"{path} is in a codec that FFmpeg does not know. Convert it with its maker's tool.")
         except RbaError:
@@ -186,20 +186,20 @@ def describe_damage(path: object, times: Sequence[float]) -> str:
     return f"{path} is damaged {where}. The frames that could be read were used."
 
 
-def read_video(path: Path, wanted: Callable[[int], bool], track: int = 0) -> Iterator[tuple[int, float, np.ndarray]]:
+def read_video(path: Path, wanted: Callable[[int], bool], stream: int = 0) -> Iterator[tuple[int, float, np.ndarray]]:
     """The number, the time in seconds and the upright image of each frame whose number is `wanted`."""
-    with closing(VideoReader(path, track)) as reader:
+    with closing(VideoReader(path, stream)) as reader:
         yield from ((number, frame.time, frame.pixels()) for number, frame in enumerate(reader) if wanted(number))
 
 
-def duration_of(path: Path, track: int = 0) -> float:
-    with closing(VideoReader(path, track)) as reader:
+def duration_of(path: Path, stream: int = 0) -> float:
+    with closing(VideoReader(path, stream)) as reader:
         return reader.duration()
 
 
-def frames_at(path: Path, times: Sequence[float], track: int = 0) -> Iterator[np.ndarray]:
+def frames_at(path: Path, times: Sequence[float], stream: int = 0) -> Iterator[np.ndarray]:
     """The first frame at or after each of these rising times, each at most once."""
-    with closing(VideoReader(path, track)) as reader:
+    with closing(VideoReader(path, stream)) as reader:
         reached = -math.inf
         for time in times:
             if time <= reached:

@@ -1,21 +1,22 @@
-"""From the pieces of all parts to one ranked list."""
+"""From the tracklets of all chunks to one ranked list."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 from typing import TypedDict
 
-from rba.scanning.ownership import SEARCH
-from rba.searching.cameras import REASONS, Fixed, Found
-from rba.searching.linking import link
-from rba.searching.pieces import Piece, Plan
-from rba.searching.ranking import group, own_factors, rarity
-from rba.searching.sightings import mean_appearance, pixel_box, thinned, unit
-from rba.searching.watching.parts import clarity
+from rba.data.outputs import SEARCH
+from rba.footage.search.cameras import REASONS, CameraObject, Found
+from rba.footage.search.detection.chunks import clarity
+from rba.footage.search.detections import mean_appearance, pixel_box, thinned, unit
+from rba.footage.search.ranking import group, own_factors, rarity
+from rba.footage.search.records import Plan, Tracklet
+from rba.footage.search.tracking import link
 from rba.utils.files import digest
 from rba.utils.json_object import JsonObject
 
-SIGHTINGS_LISTED = 12
+DETECTIONS_LISTED = 12
 
 
 class Event(TypedDict):
@@ -45,28 +46,28 @@ class Event(TypedDict):
     pictures: dict[str, str | None]
 
 
-def _event(plan: Plan, pieces: Sequence[Piece], settings: JsonObject) -> Event:
+def _event(plan: Plan, tracklets: Sequence[Tracklet], settings: JsonObject) -> Event:
     """Still without its group and its rarity."""
-    best = max(pieces, key=lambda piece: clarity(piece.best, settings["threshold"]))
-    seen, source = [each for piece in pieces for each in piece.sightings], plan.source
-    box, anomaly = pixel_box(best.best.box, best.size), max(piece.score for piece in pieces)
-    start = end = time = track = None
+    best = max(tracklets, key=lambda tracklet: clarity(tracklet.best, settings["threshold"]))
+    seen, source = [each for tracklet in tracklets for each in tracklet.detections], plan.source
+    box, anomaly = pixel_box(best.best.box, best.size), max(tracklet.score for tracklet in tracklets)
+    start = end = time = stream = None
     if plan.duration is not None:
         # It came and went somewhere between two samples.
         reach = min(plan.spacing, 1) / 2
         start, end = round(max(0, seen[0].time - reach), 3), round(min(plan.duration, seen[-1].time + reach), 3)
-        time, track = best.best.time, source.track
-    seconds = sum(piece.samples for piece in pieces) * plan.spacing
-    on_road = max(piece.on_road for piece in pieces)
+        time, stream = best.best.time, source.stream
+    seconds = sum(tracklet.samples for tracklet in tracklets) * plan.spacing
+    on_road = max(tracklet.on_road for tracklet in tracklets)
     factors = own_factors(anomaly, seconds, on_road, settings["threshold"], settings["score_range"])
-    path = [{"time": each.time, "box": pixel_box(each.box, best.size)} for each in thinned(seen, SIGHTINGS_LISTED)]
+    path = [{"time": each.time, "box": pixel_box(each.box, best.size)} for each in thinned(seen, DETECTIONS_LISTED)]
     return Event(
         format_version=SEARCH.format_version,
-        id=digest(source.location, plan.signature, track, time, box, best.mask["counts"]),
+        id=digest(source.location, plan.signature, stream, time, box, best.mask["counts"]),
         source=source.location,
         name=source.name,
         source_bytes=plan.signature[0] if plan.signature else None,
-        track=track,
+        track=stream,
         start=start,
         end=end,
         score=math.prod(factors.values()),
@@ -83,15 +84,12 @@ def _event(plan: Plan, pieces: Sequence[Piece], settings: JsonObject) -> Event:
     )
 
 
-def _things(pieces: Sequence[Found]) -> list[tuple[Plan, list[Piece]]]:
-    """A thing that crosses from one part into the next is joined up."""
-    by_source = defaultdict(list)
-    for plan, piece in pieces:
-        by_source[plan.source].append((plan, piece))
+def _things(tracklets: Sequence[Found]) -> list[tuple[Plan, list[Tracklet]]]:
+    """A thing that crosses from one chunk into the next is joined up."""
     things = []
-    for own in by_source.values():
-        plan = own[0][0]
-        things += [(plan, chain) for chain in link([piece for _, piece in own], lambda x: x.sightings, plan.spacing)]
+    for _, own in groupby(sorted(tracklets, key=lambda found: found[0].source.name), lambda found: found[0].source):
+        (plan, *_), seen = zip(*own, strict=True)
+        things += [(plan, chain) for chain in link(seen, lambda tracklet: tracklet.detections, plan.spacing)]
     return things
 
 
@@ -99,13 +97,13 @@ def _order(event: Event) -> tuple[float, str, float, list[int]]:
     return -event["score"], event["name"], event["time"] or 0, event["box"]
 
 
-def ranked_events(pieces: Sequence[Found], settings: JsonObject) -> list[Event]:
+def ranked_events(tracklets: Sequence[Found], settings: JsonObject) -> list[Event]:
     """Strangest first. Groups are numbered from 1, in the order of their first events."""
-    things = [(_event(plan, chain, settings), chain) for plan, chain in _things(pieces)]
+    things = [(_event(plan, chain, settings), chain) for plan, chain in _things(tracklets)]
     things.sort(key=lambda thing: _order(thing[0]))
     # The best frames, and all the rest, weigh half each.
     appearances = [
-        unit(mean_appearance(p.best for p in chain) + mean_appearance(s for p in chain for s in p.sightings))
+        unit(mean_appearance(p.best for p in chain) + mean_appearance(s for p in chain for s in p.detections))
         for _, chain in things
     ]
     events, groups = [event for event, _ in things], group(appearances)
@@ -121,10 +119,10 @@ def ranked_events(pieces: Sequence[Found], settings: JsonObject) -> list[Event]:
     return events
 
 
-def describe_fixed(fixed: Fixed, settings: JsonObject) -> JsonObject:
+def describe_fixed(fixed: CameraObject, settings: JsonObject) -> JsonObject:
     """A line of `set_aside.jsonl`."""
-    plan, piece = max(fixed.members, key=lambda found: clarity(found[1].best, settings["threshold"]))
-    shown: JsonObject = dict(_event(plan, [piece], settings))
+    plan, tracklet = max(fixed.members, key=lambda found: clarity(found[1].best, settings["threshold"]))
+    shown: JsonObject = dict(_event(plan, [tracklet], settings))
     kept = ("format_version", "source", "name", "track", "time", "box", "mask", "width", "height", "pictures")
     return {key: shown[key] for key in kept} | {
         "reason": REASONS[fixed.reason],

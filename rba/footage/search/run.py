@@ -1,6 +1,5 @@
-"""A whole search: planning, sharing out and resuming its parts."""
+"""A whole search: planning, sharing out and resuming its chunks."""
 
-import logging
 import math
 import os
 import tempfile
@@ -11,30 +10,28 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from rba.data.outputs import SEARCH
 from rba.errors import RbaError
+from rba.footage.inputs import Source
+from rba.footage.output_folder import model_settings
+from rba.footage.search.defaults import EVERY, SCREEN_PIXELS
+from rba.footage.search.detection.chunks import VideoSearch, search_photo
+from rba.footage.search.detection.detector import Detector
+from rba.footage.search.detection.pictures import PictureWriter
+from rba.footage.search.events import Event
+from rba.footage.search.folder import SearchFolder
+from rba.footage.search.planning import Job, cost_of, own_jobs, plan_for
+from rba.footage.search.records import Plan
+from rba.footage.search.summaries import Findings, gather_findings, write_findings
+from rba.footage.tally import Tally
 from rba.inference.runtime.devices import AUTO
 from rba.inference.runtime.launching import segmenter_for_all
 from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.media.images import load_image
-from rba.scanning.inputs import Source, require_sources
-from rba.scanning.ownership import SEARCH
-from rba.scanning.scan import model_settings
-from rba.scanning.tally import Tally
-from rba.searching.defaults import EVERY, SCREEN_PIXELS
-from rba.searching.events import Event
-from rba.searching.folder import SearchFolder
-from rba.searching.pieces import Plan
-from rba.searching.planning import Job, cost_of, own_jobs, plan_for
-from rba.searching.summaries import Findings, gather_findings, write_findings
-from rba.searching.watching.looks import Looker
-from rba.searching.watching.parts import VideoSearch, search_photo
-from rba.searching.watching.pictures import Album
 from rba.utils.files import PathLike
 
 BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
-
-logger = logging.getLogger(__name__)
 
 
 def _write_plans(sources: Sequence[Source], folder: SearchFolder, processes: Processes, tally: Tally) -> None:
@@ -42,18 +39,18 @@ def _write_plans(sources: Sequence[Source], folder: SearchFolder, processes: Pro
     planned = {plan.source for plan in folder.plans()}
     for source in tqdm(processes.share(sources), "Opening", unit="file", delay=2, disable=not processes.is_first):
         try:
-            tracks = source.tracks()
+            streams = source.streams()
         except RbaError as error:
             tally.fail(source.location, error)
             continue
-        for track in set(tracks) - planned:
+        for stream in set(streams) - planned:
             try:
-                folder.write_plan(plan_for(track, folder.settings["every"]))
+                folder.write_plan(plan_for(stream, folder.settings["every"]))
             except RbaError as error:
                 tally.fail(source.location, error)
 
 
-def _search_photos(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, bar: tqdm) -> None:
+def _search_photos(detector: Detector, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, bar: tqdm) -> None:
     def readable() -> Iterator[tuple[Plan, np.ndarray]]:
         for job in jobs:
             plan = job[0]
@@ -63,33 +60,33 @@ def _search_photos(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], ta
                 tally.fail(plan.source.location, error)
             bar.update(cost_of(job))
 
-    for batch in looker.segmenter.batches(readable(), lambda pair: pair[1]):
+    for batch in detector.segmenter.batches(readable(), lambda pair: pair[1]):
         try:
-            for (plan, image), look in zip(batch, looker.looks([image for _, image in batch], None), strict=True):
-                album = Album(folder.path, folder.picture_stem(plan, 0))
-                folder.write_part(plan, 0, search_photo(looker, image, look, album))
+            for (plan, image), look in zip(batch, detector.looks([image for _, image in batch], None), strict=True):
+                writer = PictureWriter(folder.path, folder.picture_stem(plan, 0))
+                folder.write_chunk(plan, 0, search_photo(detector, image, look, writer))
         except RbaError as error:
             for plan, _ in batch:
                 tally.fail(plan.source.location, error)
 
 
-def _search_video(looker: Looker, folder: SearchFolder, plan: Plan, numbers: Iterable[int], bar: tqdm) -> None:
-    with VideoSearch(looker, plan) as video:
+def _search_video(detector: Detector, folder: SearchFolder, plan: Plan, numbers: Iterable[int], bar: tqdm) -> None:
+    with VideoSearch(detector, plan) as video:
         for number in numbers:
-            album = Album(folder.path, folder.picture_stem(plan, number))
-            folder.write_part(plan, number, video.search(number, album, bar.update))
+            writer = PictureWriter(folder.path, folder.picture_stem(plan, number))
+            folder.write_chunk(plan, number, video.search(number, writer, bar.update))
 
 
-def _work(looker: Looker, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, shown: bool) -> None:
+def _work(detector: Detector, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, shown: bool) -> None:
     # Close looks come in bursts, so the time left goes by the mean pace.
     with tqdm(
         None, "Searching", sum(map(cost_of, jobs)), disable=not (shown and jobs), bar_format=BAR, smoothing=0
     ) as bar:
-        _search_photos(looker, folder, [job for job in jobs if job[0].duration is None], tally, bar)
+        _search_photos(detector, folder, [job for job in jobs if job[0].duration is None], tally, bar)
         for plan, group in groupby((job for job in jobs if job[0].duration is not None), lambda job: job[0]):
             own, before = list(group), bar.n
             try:
-                _search_video(looker, folder, plan, (number for _, number in own), bar)
+                _search_video(detector, folder, plan, (number for _, number in own), bar)
             except RbaError as error:
                 tally.fail(plan.source.location, error)
             bar.update(before + sum(map(cost_of, own)) - bar.n)
@@ -105,26 +102,14 @@ def run_search(
         raise RbaError(f"screen_pixels must be positive, not {screen_pixels}.")
     processes = Processes.current()
     folder = SearchFolder(out, model_settings(segmenter) | {"every": every, "screen_pixels": screen_pixels})
-    folder.check(overwrite)
-    earlier = [] if overwrite else folder.plans()
-    names = {plan.source.location: plan.source.name for plan in earlier if not plan.source.track}
-    sources, tally = require_sources(inputs, names)
-    processes.gather(None)  # No process writes before all have looked.
-    if processes.is_first:
-        for line in tally.failed.values():
-            logger.error("%s", line)
-        folder.claim(overwrite)
-        for plan in earlier:
-            if plan.source.location in tally.given and plan.source.signature() not in (None, plan.signature):
-                folder.forget(plan)
-    processes.gather(None)
+    sources, tally = folder.start(inputs, overwrite, processes)
     _write_plans(sources, folder, processes, tally)
     processes.gather(None)
     plans = [plan for plan in folder.plans() if plan.source.location in tally.given]
-    jobs = [(plan, number) for plan in plans for number in range(plan.parts) if not folder.is_done(plan, number)]
+    jobs = [(plan, number) for plan in plans for number in range(plan.chunks) if not folder.is_done(plan, number)]
     jobs = processes.gather(jobs)[0]  # All share out one list, though a network drive may show each another.
-    looker = Looker(segmenter, folder.settings["threshold"], screen_pixels)
-    _work(looker, folder, own_jobs(jobs, processes), tally, processes.is_first)
+    detector = Detector(segmenter, folder.settings["threshold"], screen_pixels)
+    _work(detector, folder, own_jobs(jobs, processes), tally, processes.is_first)
     tally, findings = processes.merge(tally), None
     if processes.is_first:
         findings = gather_findings(folder, tally)

@@ -13,15 +13,14 @@ from pycocotools import mask as rle
 from tqdm import tqdm
 
 from rba.data.marks import Footage, read_marks
+from rba.data.outputs import SCAN
 from rba.errors import RbaError
-from rba.scanning.folder import JPEG_MAX_SIDE
-from rba.scanning.ownership import SCAN
-from rba.scanning.tally import Tally
-from rba.searching.outlines import outlines
-from rba.utils.files import atomic_folder, digest, read_text, stamp, write_text
+from rba.footage.coco import outlines, write_coco
+from rba.footage.scan.folder import JPEG_MAX_SIDE
+from rba.footage.tally import Tally
+from rba.utils.files import atomic_folder, digest, read_text
 from rba.utils.json_object import JsonObject
 
-FORMAT_VERSION = 1
 # CVAT and Datumaro find the images by the name of the annotations' file.
 IMAGES, ANNOTATIONS = "images/default", "annotations/instances_default.json"
 
@@ -38,8 +37,8 @@ class _Object:
 def _scanned(folder: Path) -> Iterator[_Object]:
     for record in map(json.loads, read_text(folder / "results.jsonl").splitlines()):
         is_photo = record["frame"] is None
-        track = None if is_photo else record.get("track", 0)
-        footage = Footage(record["source"], track, (record["height"], record["width"]))
+        stream = None if is_photo else record.get("track", 0)
+        footage = Footage(record["source"], stream, (record["height"], record["width"]))
         name = record["name"] if is_photo else record["name"].rpartition("/")[0]
         yield from (_Object(footage, name, record["time"], each["mask"], each["score"]) for each in record["objects"])
 
@@ -58,13 +57,13 @@ def _file_name(found: _Object) -> str:
     stem = re.sub(r"[^A-Za-z0-9-]+", "_", PurePosixPath(found.name).stem).strip("_")[:60] or "frame"
     when = "" if found.time is None else f"_{round(1000 * found.time):09d}ms"
     suffix = "jpg" if max(found.footage.size) <= JPEG_MAX_SIDE else "png"
-    return f"{stem}_{digest(found.footage.source, found.footage.track, found.footage.size)[:8]}{when}.{suffix}"
+    return f"{stem}_{digest(found.footage.source, found.footage.stream, found.footage.size)[:8]}{when}.{suffix}"
 
 
 def _annotation(found: _Object) -> JsonObject:
     mask = rle.decode(found.mask)
     shape = {"segmentation": outlines(mask), "bbox": rle.toBbox(found.mask).tolist(), "area": int(np.sum(mask))}
-    return {"category_id": 1, "iscrowd": 0, **shape, "score": found.score}
+    return shape | {"score": found.score}
 
 
 def extract(source: Path, out: Path) -> tuple[int, int, Tally]:
@@ -74,8 +73,7 @@ def extract(source: Path, out: Path) -> tuple[int, int, Tally]:
     frames: dict[Footage, dict[float | None, list[_Object]]] = defaultdict(lambda: defaultdict(list))
     for found in _objects(source):
         frames[found.footage][found.time].append(found)
-    images: list[JsonObject] = []
-    annotations: list[JsonObject] = []
+    written: list[tuple[JsonObject, list[JsonObject]]] = []
     tally = Tally()
     with atomic_folder(out.resolve()) as scratch:
         (scratch / IMAGES).mkdir(parents=True)
@@ -84,22 +82,14 @@ def extract(source: Path, out: Path) -> tuple[int, int, Tally]:
                 for time, image in footage.frames(by_time):
                     name = _file_name(by_time[time][0])
                     Image.fromarray(image).save(scratch / IMAGES / name, quality=95, subsampling=0)
-                    origin = {"source": footage.source, "track": footage.track, "time": time}
+                    origin = {"source": footage.source, "track": footage.stream, "time": time}
                     size = {"width": footage.size[1], "height": footage.size[0]}
-                    images.append({"id": len(images) + 1, "file_name": name, **size, **origin})
-                    annotations += [{"image_id": len(images), **_annotation(found)} for found in by_time[time]]
+                    written.append(({"file_name": name, **size, **origin}, list(map(_annotation, by_time[time]))))
             except RbaError as error:
                 tally.fail(footage.source, error)
-        if not images:
+        if not written:
             raise RbaError("None of the frames could be read, so nothing was written.")
-        content = {
-            "info": {"description": "Unknown objects, model-labelled by rba", **stamp(FORMAT_VERSION)},
-            "licenses": [],
-            "categories": [{"id": 1, "name": "unknown", "supercategory": ""}],
-            "images": images,
-            "annotations": [{"id": number, **each} for number, each in enumerate(annotations, 1)],
-        }
-        write_text(scratch / ANNOTATIONS, json.dumps(content))
+        write_coco(scratch / ANNOTATIONS, written, "")
         if out.is_dir():
             out.resolve().rmdir()
-    return len(images), len(annotations), tally
+    return len(written), sum(len(objects) for _, objects in written), tally

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from rba.data.outputs import is_output
 from rba.errors import RbaError
+from rba.footage.tally import Tally
 from rba.media.discovery import IMAGE_SUFFIXES, find_files, is_stray
 from rba.media.download import is_url
-from rba.media.video import VIDEO_SUFFIXES, count_tracks, is_video
-from rba.scanning.ownership import is_output
-from rba.scanning.tally import Tally
+from rba.media.video import VIDEO_SUFFIXES, count_streams, is_video
 from rba.utils.files import digest
 
 SUFFIXES = IMAGE_SUFFIXES | VIDEO_SUFFIXES
@@ -21,23 +21,23 @@ MAX_NAME_BYTES = 200
 
 @dataclass(frozen=True)
 class Source:
-    """A photo, or one track of a video.
+    """A photo, or one stream of a video.
 
     `location` is an absolute path or a URL; `name` is the relative path that its outputs get.
     """
 
     location: str
     name: str
-    track: int = 0
+    stream: int = 0
 
     @property
     def is_video(self) -> bool:
         return not is_url(self.location) and is_video(Path(self.location))
 
-    def tracks(self) -> list["Source"]:
+    def streams(self) -> list["Source"]:
         """A dashcam may keep its front and rear camera in one file."""
-        count = count_tracks(Path(self.location)) if self.is_video else 1
-        return [self, *(replace(self, name=f"{self.name}~track{n + 1}", track=n) for n in range(1, count))]
+        count = count_streams(Path(self.location)) if self.is_video else 1
+        return [self, *(replace(self, name=f"{self.name}~track{n + 1}", stream=n) for n in range(1, count))]
 
     def signature(self) -> list[int] | None:
         """Changes when the file does."""

@@ -7,18 +7,18 @@ from itertools import groupby
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from rba.searching.sightings import ALIKE, SIMILAR, UNLIKE, Item, Sighting, area, gap_between, overlap
+from rba.footage.search.detections import ALIKE, SIMILAR, UNLIKE, Detection, Item, area, gap_between, overlap
 
 # In seconds: how long a thing may be hidden or missed.
 LONGEST_GAP = 3.2
 # In frame widths a second. Something at the roadside passes at about this pace.
 FASTEST = 0.4
 LEAST_OVERLAP = 0.3
-# A thing changes as it nears, so it is compared with this many of its latest sightings.
+# A thing changes as it nears, so it is compared with this many of its latest detections.
 REMEMBERED = 3
 
 
-def affinity(earlier: Sequence[Sighting], later: Sequence[Sighting]) -> float:
+def affinity(earlier: Sequence[Detection], later: Sequence[Detection]) -> float:
     """Above 0 if `later` may continue `earlier`. The further it has moved, the more alike it must look."""
     last, first = earlier[-1], later[0]
     likeness = max(float(a.appearance @ b.appearance) for a in earlier[-REMEMBERED:] for b in later[:REMEMBERED])
@@ -30,21 +30,21 @@ def affinity(earlier: Sequence[Sighting], later: Sequence[Sighting]) -> float:
     return likeness + shared / 2 + 1 / (1 + 10 * gap)
 
 
-def link(items: Iterable[Item], sightings_of: Callable[[Item], Sequence[Sighting]], spacing: float) -> list[list[Item]]:
+def link(items: Iterable[Item], seen_in: Callable[[Item], Sequence[Detection]], spacing: float) -> list[list[Item]]:
     """Chains of items that follow each other in time. `spacing` is the seconds between samples."""
 
     def start(item: Item) -> float:
-        return sightings_of(item)[0].time
+        return seen_in(item)[0].time
 
     longest = max(LONGEST_GAP, 1.5 * spacing)
     chains: list[list[Item]] = []
     live: list[list[Item]] = []
     for time, starting in groupby(sorted(items, key=start), start):
         new = list(starting)
-        live = [chain for chain in live if time - sightings_of(chain[-1])[-1].time <= longest]
-        ended = [chain for chain in live if sightings_of(chain[-1])[-1].time < time]
-        tails = [[seen for item in chain[-REMEMBERED:] for seen in sightings_of(item)] for chain in ended]
-        table = np.array([affinity(tail, sightings_of(item)) for item in new for tail in tails])
+        live = [chain for chain in live if time - seen_in(chain[-1])[-1].time <= longest]
+        ended = [chain for chain in live if seen_in(chain[-1])[-1].time < time]
+        tails = [[seen for item in chain[-REMEMBERED:] for seen in seen_in(item)] for chain in ended]
+        table = np.array([affinity(tail, seen_in(item)) for item in new for tail in tails])
         table = table.reshape(len(new), len(ended))
         pairs = dict(zip(*linear_sum_assignment(table, maximize=True), strict=True))
         for row, item in enumerate(new):

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from rba.footage.search.detections import Detection, enclosing, pixel_box, window_around
 from rba.media.images import resize, size_within
 from rba.media.video import suffix_for_browsers, write_video
-from rba.searching.sightings import Sighting, enclosing, pixel_box, window_around
 from rba.utils.files import atomic_path
 
 # A crop's longest side, the least that it takes from the frame, and how many times the thing's side.
@@ -31,7 +31,7 @@ def crop_of(image: np.ndarray, box: Sequence[int]) -> np.ndarray:
     return _within(image[window_around(box, (side, side), image.shape[:2])], CROP_SIDE).copy()
 
 
-class Album:
+class PictureWriter:
     """Writes the pictures of one part, and gives their paths within the search's folder."""
 
     def __init__(self, folder: Path, stem: str) -> None:
@@ -57,16 +57,16 @@ class Album:
             self._frames[time] = self._save("frame", _within(frame, round(self._scale * FRAME_SIDE)))
         return {"crop": self._save("crop", crop), "frame": self._frames[time], "motion": None}
 
-    def motion(self, reel: Mapping[float, np.ndarray], best: Sighting, sightings: Sequence[Sighting]) -> str | None:
+    def motion(self, small: Mapping[float, np.ndarray], best: Detection, seen: Sequence[Detection]) -> str | None:
         """A few seconds of the part of the frame in which the thing moves."""
-        middle = min(max(best.time, min(reel) + MOTION_REACH), max(reel) - MOTION_REACH)
-        times = [time for time in sorted(reel) if abs(time - middle) <= MOTION_REACH + 1e-6]
+        middle = min(max(best.time, min(small) + MOTION_REACH), max(small) - MOTION_REACH)
+        times = [time for time in sorted(small) if abs(time - middle) <= MOTION_REACH + 1e-6]
         if len(times) < 2:
             return None
-        size = reel[times[0]].shape[:2]
-        path = enclosing(each.box for each in (best, *sightings) if each is best or times[0] <= each.time <= times[-1])
+        size = small[times[0]].shape[:2]
+        path = enclosing(each.box for each in (best, *seen) if each is best or times[0] <= each.time <= times[-1])
         share = max(0.5, CROP_CONTEXT * (path[2] - path[0]), CROP_CONTEXT * (path[3] - path[1]))
         window = window_around(pixel_box(path, size), (share * size[0], share * size[1]), size)
-        frames = ((time - times[0], _within(reel[time][window], round(self._scale * MOTION_SIDE))) for time in times)
+        frames = ((time - times[0], _within(small[time][window], round(self._scale * MOTION_SIDE))) for time in times)
         write_video(self._folder / (name := self._new_name(f"motion{suffix_for_browsers()}")), frames, small=True)
         return name

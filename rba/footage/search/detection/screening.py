@@ -1,4 +1,4 @@
-"""The coarse look at each sample of a stretch, and the candidates that it yields."""
+"""The coarse look at each sample of a chunk, and the candidates that it yields."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from rba.footage.search.detection.detector import Detector, Look
+from rba.footage.search.detections import ALIKE, Detection, area, gap_between, shared_area
 from rba.inference.objects import UnknownObject, find_objects
 from rba.media.images import size_within
 from rba.media.prefetch import read_ahead
 from rba.media.video import VideoReader
-from rba.searching.sightings import ALIKE, Sighting, area, gap_between, shared_area
-from rba.searching.watching.looks import Look, Looker
 
 # Small things fade when a frame is scaled down. So a candidate may lie this share of the way
 # from the threshold down to the frame's usual score.
@@ -23,10 +23,10 @@ PART_GAP = 0.5
 # A splinter lies with this share of its box in that of the whole thing.
 SPLINTER_INSIDE = 0.6
 # Small frames are kept for the pictures: their longer side, the seconds between them, and the most around a sample.
-REEL_SIDE, REEL_STEP, REEL_REACH = 640, 0.2, 7
+THUMBNAIL_SIDE, THUMBNAIL_STEP, THUMBNAIL_REACH = 640, 0.2, 7
 
 # A small frame for each time.
-Reel = dict[float, np.ndarray]
+Thumbnails = dict[float, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,15 @@ class Candidate:
 
     sample: Sample
     found: UnknownObject
-    sighting: Sighting
+    detection: Detection
 
 
-def screen(looker: Looker, reader: VideoReader, times: Sequence[float], spacing: float, reel: Reel) -> Iterator[Sample]:
-    """Fills `reel` on the way. If the video changes its size, frames keep that of the first."""
-    steps = 2 * int(spacing / (2 * REEL_STEP)) + 1
-    reach = min(steps // 2, REEL_REACH)
+def screen(
+    detector: Detector, reader: VideoReader, times: Sequence[float], spacing: float, thumbnails: Thumbnails
+) -> Iterator[Sample]:
+    """Fills `thumbnails` on the way. If the video changes its size, frames keep that of the first."""
+    steps = 2 * int(spacing / (2 * THUMBNAIL_STEP)) + 1
+    reach = min(steps // 2, THUMBNAIL_REACH)
 
     def decoded() -> Iterator[tuple[float, float, tuple[int, int], np.ndarray]]:
         size, last = None, None
@@ -61,16 +63,16 @@ def screen(looker: Looker, reader: VideoReader, times: Sequence[float], spacing:
                 if (frame := reader.at(due + step * spacing / steps)) is None:
                     return
                 size = size or frame.size
-                if frame.time not in reel:
-                    reel[frame.time] = frame.pixels(size_within(size, REEL_SIDE))
+                if frame.time not in thumbnails:
+                    thumbnails[frame.time] = frame.pixels(size_within(size, THUMBNAIL_SIDE))
                 if step == 0 and frame.time != last:
                     last = frame.time
-                    yield due, frame.time, size, frame.pixels(looker.screen_size(size))
+                    yield due, frame.time, size, frame.pixels(detector.screen_size(size))
 
-    for batch in looker.segmenter.batches(read_ahead(decoded()), lambda frame: frame[3]):
-        for (due, time, size, _), look in zip(batch, looker.looks([frame[3] for frame in batch], 1), strict=True):
-            usual = min(float(np.median(look.scores[::4, ::4])), looker.threshold)
-            yield Sample(due, time, size, look, looker.threshold - CANDIDATE_MARGIN * (looker.threshold - usual))
+    for batch in detector.segmenter.batches(read_ahead(decoded()), lambda frame: frame[3]):
+        for (due, time, size, _), look in zip(batch, detector.looks([frame[3] for frame in batch], 1), strict=True):
+            usual = min(float(np.median(look.scores[::4, ::4])), detector.threshold)
+            yield Sample(due, time, size, look, detector.threshold - CANDIDATE_MARGIN * (detector.threshold - usual))
 
 
 def as_object(mask: np.ndarray, score: float) -> UnknownObject:
@@ -80,31 +82,31 @@ def as_object(mask: np.ndarray, score: float) -> UnknownObject:
     return UnknownObject(box, score, mask[rows, columns].copy(), (mask.shape[0], mask.shape[1]))
 
 
-def candidate_of(looker: Looker, sample: Sample, found: UnknownObject) -> Candidate:
-    return Candidate(sample, found, looker.sighting(found, sample.look, sample.time))
+def candidate_of(detector: Detector, sample: Sample, found: UnknownObject) -> Candidate:
+    return Candidate(sample, found, detector.detection(found, sample.look, sample.time))
 
 
-def _are_parts(a: Sighting, b: Sighting) -> bool:
+def _are_parts(a: Detection, b: Detection) -> bool:
     is_near = gap_between(a.box, b.box) <= PART_GAP * math.sqrt(max(area(a.box), area(b.box)))
     return is_near and float(a.appearance @ b.appearance) >= ALIKE
 
 
-def candidates_in(looker: Looker, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
+def candidates_in(detector: Detector, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
     """The objects outside the H×W mask `fixed`, and the fainter spots that hold none."""
     scores = np.where(fixed, -np.inf, sample.look.scores)
-    objects = find_objects(scores, looker.threshold)
-    faint = [replace(each, score=min(each.score, looker.threshold)) for each in find_objects(scores, sample.level)]
+    objects = find_objects(scores, detector.threshold)
+    faint = [replace(each, score=min(each.score, detector.threshold)) for each in find_objects(scores, sample.level)]
     taken = np.zeros(scores.shape, bool)
     for found in objects:
         taken[found.window] |= found.mask_in_box
     objects += [found for found in faint if not taken[found.window][found.mask_in_box].any()]
     whole: list[Candidate] = []
     for found in objects[:MOST_CANDIDATES]:
-        new = candidate_of(looker, sample, found)
-        for other in [other for other in whole if _are_parts(other.sighting, new.sighting)]:
+        new = candidate_of(detector, sample, found)
+        for other in [other for other in whole if _are_parts(other.detection, new.detection)]:
             whole.remove(other)
             score = max(other.found.score, new.found.score)
-            new = candidate_of(looker, sample, as_object(other.found.mask | new.found.mask, score))
+            new = candidate_of(detector, sample, as_object(other.found.mask | new.found.mask, score))
         whole.append(new)
     return whole
 
@@ -112,7 +114,7 @@ def candidates_in(looker: Looker, sample: Sample, fixed: np.ndarray) -> list[Can
 def without_splinters(chains: list[list[Candidate]], spacing: float) -> list[list[Candidate]]:
     """Without the second chain that begins when a thing falls in two for a moment."""
 
-    def is_inside(part: Sighting, whole: Sighting) -> bool:
+    def is_inside(part: Detection, whole: Detection) -> bool:
         return (
             abs(part.time - whole.time) < 1.5 * spacing
             and shared_area(part.box, whole.box) >= SPLINTER_INSIDE * area(part.box)
@@ -122,6 +124,6 @@ def without_splinters(chains: list[list[Candidate]], spacing: float) -> list[lis
     def is_splinter(chain: list[Candidate], of: list[Candidate]) -> bool:
         # Its best moment must not be lost with it.
         is_lesser = len(chain) < len(of) and max(x.found.score for x in chain) <= max(x.found.score for x in of)
-        return is_lesser and all(any(is_inside(part.sighting, whole.sighting) for whole in of) for part in chain)
+        return is_lesser and all(any(is_inside(part.detection, whole.detection) for whole in of) for part in chain)
 
     return [chain for chain in chains if not any(is_splinter(chain, other) for other in chains)]

@@ -1,18 +1,18 @@
-"""Dividing footage into parts that are searched, stored and resumed on their own."""
+"""Dividing footage into chunks that are searched, stored and resumed on their own."""
 
 import math
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+from rba.footage.inputs import Source
+from rba.footage.search.records import Plan
 from rba.inference.runtime.processes import Processes
 from rba.media.video import VideoReader
-from rba.scanning.inputs import Source
-from rba.searching.pieces import Plan
 
 # Long enough to tell what is fixed to the camera, and short enough to keep in memory.
-PART_SECONDS = 30
-PART_SAMPLES = (30, 120)
+CHUNK_SECONDS = 30
+CHUNK_SAMPLES = (30, 120)
 # A photo is scored in full, which takes about as long as this many samples.
 PHOTO_COST = 3
 
@@ -23,16 +23,16 @@ def plan_for(source: Source, every: float) -> Plan:
     signature = source.signature()
     if not source.is_video:
         return Plan(source, signature)
-    with closing(VideoReader(Path(source.location), source.track)) as reader:
+    with closing(VideoReader(Path(source.location), source.stream)) as reader:
         duration, every = reader.duration(), max(every, reader.period)
     samples = max(1, math.ceil(duration / every - 1e-6))
-    most = min(max(PART_SECONDS / every, PART_SAMPLES[0]), PART_SAMPLES[1])
+    most = min(max(CHUNK_SECONDS / every, CHUNK_SAMPLES[0]), CHUNK_SAMPLES[1])
     return Plan(source, signature, duration, samples, math.ceil(samples / most))
 
 
 def cost_of(job: Job) -> int:
-    plan, part = job
-    return PHOTO_COST if plan.duration is None else len(plan.times(part))
+    plan, chunk = job
+    return PHOTO_COST if plan.duration is None else len(plan.times(chunk))
 
 
 def own_jobs(jobs: Sequence[Job], processes: Processes) -> list[Job]:

@@ -1,7 +1,6 @@
 """Scoring many files: reading, the model and writing overlap."""
 
 import hashlib
-import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
@@ -12,6 +11,11 @@ import numpy as np
 from tqdm import tqdm
 
 from rba.errors import RbaError
+from rba.footage.inputs import Source
+from rba.footage.output_folder import model_settings
+from rba.footage.scan.folder import Record, ScanFolder
+from rba.footage.scan.summaries import write_summaries
+from rba.footage.tally import Tally
 from rba.inference.regions import class_ids
 from rba.inference.result import Result
 from rba.inference.runtime.processes import Processes
@@ -19,12 +23,6 @@ from rba.inference.segmenter import AnomalySegmenter
 from rba.media.images import load_image, resize
 from rba.media.prefetch import read_ahead
 from rba.media.video import VideoReader, describe_damage
-from rba.models.networks.parts import fingerprint
-from rba.scanning.folder import Record, ScanFolder
-from rba.scanning.inputs import Source, require_sources
-from rba.scanning.summaries import write_summaries
-from rba.scanning.tally import Tally
-from rba.scoring import scorer_name
 from rba.utils.json_object import JsonObject
 
 # A larger frame is written before the next is scored, so that only one is ever in memory. The main thread
@@ -32,8 +30,6 @@ from rba.utils.json_object import JsonObject
 OVERLAP_PIXELS = 12_000_000
 
 ScanRegion = list[str] | list[int] | np.ndarray | None
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,17 +50,6 @@ class _Frame:
     image: np.ndarray
 
 
-def model_settings(segmenter: AnomalySegmenter) -> JsonObject:
-    """All that shapes a segmenter's objects."""
-    low, high = segmenter.scorer.score_range(len(segmenter.class_names))
-    return segmenter.describe() | {
-        "scorer": scorer_name(segmenter.scorer),
-        "scorer_state": fingerprint(segmenter.scorer.state_dict()),
-        "score_range": [round(low, 5), round(high, 5)],
-        "threshold": round((low + high) / 2, 5) if segmenter.threshold is None else segmenter.threshold,
-    }
-
-
 def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
     region: object = options.region
     if isinstance(region, np.ndarray):
@@ -79,9 +64,9 @@ def _settings(segmenter: AnomalySegmenter, options: ScanOptions) -> JsonObject:
     }
 
 
-def _read_track(source: Source, folder: ScanFolder, processes: Processes, tally: Tally) -> Iterator[_Frame]:
+def _read_stream(source: Source, folder: ScanFolder, processes: Processes, tally: Tally) -> Iterator[_Frame]:
     step = folder.settings["frame_step"]
-    with closing(VideoReader(Path(source.location), source.track)) as reader:
+    with closing(VideoReader(Path(source.location), source.stream)) as reader:
         for number, frame in enumerate(reader):
             own = number % step == 0 and number // step % processes.count == processes.rank
             if own and not folder.is_done(source, number, frame):
@@ -97,8 +82,8 @@ def _read(
     for index, source in enumerate(sources):
         try:
             if source.is_video:
-                for track in source.tracks():
-                    yield from _read_track(track, folder, processes, tally)
+                for stream in source.streams():
+                    yield from _read_stream(stream, folder, processes, tally)
             elif index % processes.count == processes.rank and not folder.is_done(source):
                 yield _Frame(source, None, None, load_image(source.location))
         except RbaError as error:
@@ -107,24 +92,11 @@ def _read(
 
 
 def scan(
-    segmenter: AnomalySegmenter,
-    inputs: Sequence[str],
-    out: Path,
-    options: ScanOptions,
-    overwrite: bool = False,
+    segmenter: AnomalySegmenter, inputs: Sequence[str], out: Path, options: ScanOptions, overwrite: bool = False
 ) -> tuple[list[Record], Tally]:
     """Score what is not yet in `out`. Returns all its records, on the first process, and each file's fate."""
     processes, folder = Processes.current(), ScanFolder(out, _settings(segmenter, options))
-    folder.check(overwrite)
-    earlier = [] if overwrite else [record for record in folder.records() if not record.get("track")]
-    sources, tally = require_sources(inputs, {record["source"]: record["source_name"] for record in earlier})
-    processes.gather(None)  # No process writes before all have looked.
-    if processes.is_first:
-        for line in tally.failed.values():
-            logger.error("%s", line)
-        folder.claim(overwrite)
-        folder.forget_changed(sources)
-    processes.gather(None)
+    sources, tally = folder.start(inputs, overwrite, processes)
 
     def write(frame: _Frame, result: Result) -> None:
         region = options.region

@@ -1,10 +1,19 @@
-"""Masks as polygons, which every labelling tool can read and a person can edit."""
+"""Unknown objects in COCO's format: as RLE, or as polygons, which every labelling tool reads and a person can edit."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
+from pycocotools import mask as rle
 from scipy import ndimage
 
+from rba.inference.objects import UnknownObject
 from rba.metrics.components import EIGHT_NEIGHBOURS
+from rba.utils.files import stamp, write_text
+from rba.utils.json_object import JsonObject
 
+FORMAT_VERSION = 1
 # In pixels: how far a polygon may stray from the mask's edge.
 TOLERANCE = 0.75
 
@@ -48,3 +57,26 @@ def outlines(mask: np.ndarray) -> list[list[int]]:
     parts = [(numbers[window] == n, window) for n, window in enumerate(ndimage.find_objects(numbers), 1)]
     parts.sort(key=lambda part: -part[0].sum())
     return [(_simplified(_corners(part)) + np.array([x.start, y.start])).ravel().tolist() for part, (y, x) in parts]
+
+
+def encoded_mask(found: UnknownObject) -> JsonObject:
+    """As COCO RLE."""
+    mask = np.zeros(found.image_size, np.uint8, order="F")
+    mask[found.window] = found.mask_in_box
+    return {"size": list(found.image_size), "counts": rle.encode(mask)["counts"].decode()}
+
+
+def write_coco(path: Path, frames: Iterable[tuple[JsonObject, list[JsonObject]]], supercategory: str) -> None:
+    """`frames` has each image's fields and those of its annotations, without any ids."""
+    images, annotations = [], []
+    for image_id, (image, objects) in enumerate(frames, 1):
+        images.append({"id": image_id, **image})
+        annotations += [{"image_id": image_id, "category_id": 1, "iscrowd": 0, **found} for found in objects]
+    content = {
+        "info": {"description": "Unknown objects, model-labelled by rba", **stamp(FORMAT_VERSION)},
+        "licenses": [],
+        "categories": [{"id": 1, "name": "unknown", "supercategory": supercategory}],
+        "images": images,
+        "annotations": [{"id": number, **each} for number, each in enumerate(annotations, 1)],
+    }
+    write_text(path, json.dumps(content))

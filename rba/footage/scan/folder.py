@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from pycocotools import mask as rle
 
+from rba.data.outputs import RECORDS, SCAN
+from rba.footage.coco import encoded_mask
+from rba.footage.inputs import Source
+from rba.footage.output_folder import OutputFolder
 from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
 from rba.media.images import resize, size_within
 from rba.media.video import DecodedFrame
-from rba.scanning.inputs import Source
-from rba.scanning.ownership import RECORDS, SCAN, OutputFolder
 from rba.utils.files import atomic_path, digest, read_json, write_json
 from rba.utils.json_object import JsonObject
 
@@ -29,13 +30,6 @@ def _save(picture: Image.Image, path: Path) -> None:
         picture.save(scratch, quality=88)
 
 
-def encoded_mask(found: UnknownObject) -> JsonObject:
-    """As COCO RLE."""
-    mask = np.zeros(found.image_size, np.uint8, order="F")
-    mask[found.window] = found.mask_in_box
-    return {"size": list(found.image_size), "counts": rle.encode(mask)["counts"].decode()}
-
-
 def _describe(found: UnknownObject) -> Record:
     return {"box": list(found.box), "score": found.score, "area": found.area, "mask": encoded_mask(found)}
 
@@ -43,24 +37,27 @@ def _describe(found: UnknownObject) -> Record:
 class ScanFolder(OutputFolder):
     """A frame's record is written after its files, so a frame with a record is complete."""
 
-    layout = SCAN
+    kind = SCAN
 
-    def remove_recorded(self) -> None:
+    def names(self) -> dict[str, str]:
+        return {record["source"]: record["source_name"] for record in self.records() if not record.get("track")}
+
+    def forget(self, changed: Sequence[Source] | None) -> None:
+        signatures = {source.location: source.signature() for source in changed or ()}
         for record in self.records():
-            self._forget(record)
-            self.remove([*filter(None, map(record.get, FILE_FIELDS)), video_file(record["source_name"])])
+            if changed is None or signatures.get(record["source"]) not in (None, record["signature"]):
+                self._record_path(record["source"], record["frame"], record.get("track") or 0).unlink()
+            if changed is None:
+                self.remove([*filter(None, map(record.get, FILE_FIELDS)), video_file(record["source_name"])])
 
-    def _record_path(self, location: str, frame: int | None, track: int) -> Path:
-        return self.path / RECORDS / f"{digest(location, frame, *[track] * bool(track))}.json"
-
-    def _forget(self, record: Record) -> None:
-        self._record_path(record["source"], record["frame"], record.get("track") or 0).unlink()
+    def _record_path(self, location: str, frame: int | None, stream: int) -> Path:
+        return self.path / RECORDS / f"{digest(location, frame, *[stream] * bool(stream))}.json"
 
     def records(self) -> list[Record]:
         return sorted(map(read_json, (self.path / RECORDS).glob("[!.]*.json")), key=lambda record: record["name"])
 
     def is_done(self, source: Source, number: int | None = None, frame: DecodedFrame | None = None) -> bool:
-        path = self._record_path(source.location, number, source.track)
+        path = self._record_path(source.location, number, source.stream)
         if not path.is_file():
             return False
         record = read_json(path)
@@ -70,20 +67,8 @@ class ScanFolder(OutputFolder):
         files = filter(None, map(record.get, FILE_FIELDS))
         return record["signature"] == source.signature() and all((self.path / file).is_file() for file in files)
 
-    def forget_changed(self, sources: Sequence[Source]) -> None:
-        """Drop the records of files that were edited since, such as a video that is now shorter."""
-        signatures = {source.location: source.signature() for source in sources}
-        for record in self.records():
-            if signatures.get(record["source"]) not in (None, record["signature"]):
-                self._forget(record)
-
     def write(
-        self,
-        source: Source,
-        frame: int | None,
-        time: float | None,
-        result: Result,
-        objects: Sequence[UnknownObject],
+        self, source: Source, frame: int | None, time: float | None, result: Result, objects: Sequence[UnknownObject]
     ) -> None:
         name = source.name if frame is None else f"{source.name}/{frame:06d}"
         height, width = result.anomaly.shape
@@ -100,22 +85,19 @@ class ScanFolder(OutputFolder):
         _save(result.overlay(objects), paths["overlay"])
         small = size_within((height, width), PREVIEW_SIDE)
         _save(Image.fromarray(resize(result.image, small)), paths["preview"])
-        _save(
-            Image.fromarray(to_levels(resize(result.anomaly, small), result.score_range)),
-            paths["preview_map"],
-        )
+        _save(Image.fromarray(to_levels(resize(result.anomaly, small), result.score_range)), paths["preview_map"])
         # A frame without objects never outranks one with any, even if something lies outside the region.
         threshold = self.settings["threshold"]
         score = objects[0].score if objects else min(strangeness(result.anomaly, result.second_look), threshold)
         record = {
             "format_version": SCAN.format_version,
             **{"name": name, "source": source.location, "frame": frame, "time": time},
-            "track": None if frame is None else source.track,
+            "track": None if frame is None else source.stream,
             **{"width": width, "height": height, "score": score, "objects": list(map(_describe, objects))},
             **files,
             **{"source_name": source.name, "signature": source.signature()},
         }
-        write_json(self._record_path(source.location, frame, source.track), record)
+        write_json(self._record_path(source.location, frame, source.stream), record)
 
 
 def video_file(source_name: str) -> str:

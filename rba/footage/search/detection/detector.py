@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
+from rba.footage.search.detections import Detection, gap_to_edge, relative_box, unit
 from rba.inference.maps import Maps
 from rba.inference.objects import UnknownObject
 from rba.inference.regions import ground_ids, road_ids, share_underfoot
 from rba.inference.segmenter import AnomalySegmenter
-from rba.searching.sightings import Sighting, gap_to_edge, relative_box, unit
 
 # Colours stand in where a model gives no features: this many levels of each, counted in cells of this side.
 COLOUR_LEVELS, COLOUR_CELL = 4, 8
@@ -65,7 +65,7 @@ def _is_blade(found: UnknownObject) -> bool:
     return bool(length >= BLADE_LENGTH * found.image_size[0] and length >= BLADE_SLENDERNESS * width)
 
 
-class Looker:
+class Detector:
     """A segmenter, with what a search must know of its classes."""
 
     def __init__(self, segmenter: AnomalySegmenter, threshold: float, screen_pixels: int) -> None:
@@ -110,6 +110,6 @@ class Looker:
         beside = min((float(np.isin(side, self.road).mean()) for side in sides if side.size), default=1.0)
         return GROUND_WEIGHT * grounded + (1 - GROUND_WEIGHT) * beside
 
-    def sighting(self, found: UnknownObject, look: Look, time: float) -> Sighting:
+    def detection(self, found: UnknownObject, look: Look, time: float) -> Detection:
         box, appearance = relative_box(found.box, found.image_size), look.appearance(found.mask)
-        return Sighting(time, box, found.score, appearance, self._on_road(found, look), _is_blade(found))
+        return Detection(time, box, found.score, appearance, self._on_road(found, look), _is_blade(found))

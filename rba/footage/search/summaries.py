@@ -1,17 +1,14 @@
 """What is made from all of a search's records together."""
 
-import json
-from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
+from rba.footage.search.cameras import set_aside
+from rba.footage.search.events import Event, describe_fixed, ranked_events
+from rba.footage.search.folder import SearchFolder
+from rba.footage.tally import Tally
 from rba.media.video import describe_damage, no_frames
 from rba.reports.review_page import write_review_page
-from rba.scanning.tally import Tally
-from rba.searching.cameras import set_aside
-from rba.searching.events import Event, describe_fixed, ranked_events
-from rba.searching.folder import SearchFolder
-from rba.utils.files import digest, write_text
+from rba.utils.files import digest
 from rba.utils.json_object import JsonObject
 
 
@@ -29,36 +26,32 @@ class Findings:
 
 def gather_findings(folder: SearchFolder, tally: Tally) -> Findings:
     """Of everything in the folder. Damage that the records hold is added to the tally."""
-    pieces, moving, photos = [], {}, 0
+    tracklets, moving, photos = [], {}, 0
     videos: list[JsonObject] = []
     unfinished = []
     for plan in folder.plans():
-        parts, location = folder.parts(plan), plan.source.location
-        pieces += [(plan, piece) for part in parts for piece in part.pieces]
-        moving[plan.source] = sum(part.moving for part in parts)
-        if len(parts) < plan.parts and location not in tally.given:
-            unfinished.append(f"{location}: {len(parts)} of {plan.parts} parts. Search it again to finish.")
-        if not any(part.frames for part in parts):
+        chunks, location = folder.chunks(plan), plan.source.location
+        tracklets += [(plan, tracklet) for chunk in chunks for tracklet in chunk.tracklets]
+        moving[plan.source] = sum(chunk.moving for chunk in chunks)
+        if len(chunks) < plan.chunks and location not in tally.given:
+            unfinished.append(f"{location}: {len(chunks)} of {plan.chunks} parts. Search it again to finish.")
+        if not any(chunk.frames for chunk in chunks):
             if location in tally.given - tally.failed.keys():
                 tally.fail(location, no_frames(location))
         elif plan.duration is None:
             photos += 1
         else:
             videos.append({"name": plan.source.name, "duration": round(plan.duration, 3)})
-            if (damage := [time for part in parts for time in part.damage]) and location in tally.given:
+            if (damage := [time for chunk in chunks for time in chunk.damage]) and location in tally.given:
                 tally.damaged[location] = describe_damage(location, damage)
-    fixed, free = set_aside(pieces, moving, folder.settings["threshold"])
+    fixed, free = set_aside(tracklets, moving, folder.settings["threshold"])
     aside = [describe_fixed(one, folder.settings) for one in fixed]
     return Findings(ranked_events(free, folder.settings), aside, videos, photos, unfinished, tally)
 
 
-def _write_lines(path: Path, lines: Iterable[object]) -> None:
-    write_text(path, "".join(json.dumps(line) + "\n" for line in lines))
-
-
 def write_findings(folder: SearchFolder, findings: Findings) -> None:
-    _write_lines(folder.path / "events.jsonl", findings.events)
-    _write_lines(folder.path / "set_aside.jsonl", findings.set_aside)
+    folder.write_lines("events.jsonl", findings.events)
+    folder.write_lines("set_aside.jsonl", findings.set_aside)
     write_review_page(
         folder.path / "report.html",
         events=[dict(event) for event in findings.events],

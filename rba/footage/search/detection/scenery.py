@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from rba.searching.sightings import Box, pixel_box
+from rba.footage.search.detections import Box, pixel_box
 
 # Frames are compared in grey, in this many rows and columns of tiles of this side.
 TILES, TILE_SIDE = (9, 16), 10
@@ -15,7 +15,7 @@ TILES, TILE_SIDE = (9, 16), 10
 SHAKE = 2
 # In grey levels. A plainer tile looks the same wherever the camera is.
 LEAST_TEXTURE = 2.0
-# Correlations: of a tile with itself, and of a fixture, through which the scenery may show.
+# Correlations: of a tile with itself, and of a static object, through which the scenery may show.
 SAME_ABOVE, IN_PLACE = 0.7, 0.6
 # The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
 CHANGED_OVERALL, CHANGED_IN_HALF = 0.3, 0.2

@@ -16,7 +16,7 @@ UNLIKE, SIMILAR, ALIKE = 0.35, 0.5, 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Detection:
     """Where and how a thing was seen.
 
     Attributes:
@@ -39,8 +39,8 @@ def unit(vector: np.ndarray) -> np.ndarray:
     return (vector / max(float(np.linalg.norm(vector)), 1e-12)).astype(np.float32)
 
 
-def mean_appearance(sightings: Iterable[Sighting]) -> np.ndarray:
-    return unit(np.sum([sighting.appearance for sighting in sightings], axis=0))
+def mean_appearance(detections: Iterable[Detection]) -> np.ndarray:
+    return unit(np.sum([detection.appearance for detection in detections], axis=0))
 
 
 def area(box: Box) -> float:

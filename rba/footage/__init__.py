@@ -1,0 +1,1 @@
+"""What `rba score`, `rba search` and `rba extract` do with photos and video."""

@@ -1,0 +1,1 @@
+"""`rba score`: the map and the objects of every frame."""

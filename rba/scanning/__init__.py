@@ -1,1 +1,0 @@
-"""`rba score`: from photos and footage to maps, findings and a report."""
