@@ -9,6 +9,7 @@ from pathlib import Path
 from accelerate import Accelerator
 from common import swin_b, timed
 
+from rba import AnomalyMix, FinetuneLoss
 from rba.augmentation.outliers.sources import open_outliers
 from rba.augmentation.samples import Samples
 from rba.data.known import for_classes, open_known
@@ -16,10 +17,8 @@ from rba.data.layouts.cityscapes import CLASSES
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.training.batches import Batches
 from rba.training.loop import Trainer
-from rba.training.losses.segmentation import SegmentationLoss
 from rba.training.network import Network
-from rba.training.objectives import as_objective
-from rba.training.scopes import apply_scope
+from rba.training.scopes import freeze
 from rba.training.settings import FinetuneSettings
 
 STEPS = 4
@@ -32,12 +31,12 @@ def main() -> None:
     parser.add_argument("--stock", action="store_true", help="three levels and nine decoder layers instead")
     arguments = parser.parse_args()
     bundle, accelerator = bundle_in_memory(swin_b(one_level=not arguments.stock)), Accelerator()
-    apply_scope(bundle.model, "heads")
+    freeze(bundle.model, "heads")
     frames, pool = for_classes(open_known(arguments.data), CLASSES), open_outliers(arguments.coco, CLASSES)
-    samples = Samples([frames], pool, (512, 1024), paste_probability=0.1)
+    samples = Samples([frames], (512, 1024), mix=AnomalyMix(pool, CLASSES))
     with tempfile.TemporaryDirectory() as folder:
         plain = FinetuneSettings(data=arguments.data, out=folder, steps=STEPS, batch_size=1, cache_dir=folder)
-        trainer = Trainer(Network(bundle.model, SegmentationLoss(19), as_objective("rba")), plain, accelerator)
+        trainer = Trainer(Network(bundle.model, FinetuneLoss(bundle.model)), plain, accelerator)
         kinds = {"plain": plain, "cached": replace(plain, cache_samples=1)}
         streams = {name: Batches(samples, bundle, each, accelerator).from_step(0) for name, each in kinds.items()}
         seconds = {name: [] for name in kinds}

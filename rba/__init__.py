@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from rba.version import __version__
 
 if TYPE_CHECKING:
+    from rba.augmentation.anomaly_mix import AnomalyMix
     from rba.data.benchmarks import load_benchmark
     from rba.errors import RbaError
     from rba.evaluation.fitting import fit_scorers
@@ -31,12 +32,18 @@ if TYPE_CHECKING:
         Votes,
         register_scorer,
     )
+    from rba.training.losses.finetune_loss import FinetuneLoss
     from rba.training.losses.targets import Targets
     from rba.training.objectives import Objective, rba_loss, register_objective
+    from rba.training.run import finetune, train
+    from rba.training.scopes import freeze
 
 # Imported on first use, so that `rba --help` and the metrics need no torch.
 _HOMES = {
     "AnomalySegmenter": "inference.segmenter",
+    "AnomalyMix": "augmentation.anomaly_mix",
+    "FinetuneLoss": "training.losses.finetune_loss",
+    "freeze": "training.scopes",
     "Result": "inference.result",
     "UnknownObject": "inference.objects",
     "register_with_transformers": "inference.pipeline",
@@ -52,6 +59,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "AnomalyMix",
     "AnomalySegmenter",
     "ClassMetrics",
     "ComponentMetrics",
@@ -60,6 +68,7 @@ __all__ = [
     "EnergyScorer",
     "EntropyScorer",
     "Event",
+    "FinetuneLoss",
     "MahalanobisScorer",
     "MaxLogitScorer",
     "MaxSoftmaxScorer",
@@ -75,19 +84,24 @@ __all__ = [
     "Votes",
     "__version__",
     "evaluate",
+    "finetune",
     "fit_scorers",
+    "freeze",
     "load_benchmark",
     "rba_loss",
     "register_objective",
     "register_scorer",
     "register_with_transformers",
     "search",
+    "train",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'rba' has no attribute {name!r}")
+    if name in ("finetune", "train"):  # Modules that can be called.
+        return import_module(f"rba.{name}")
     return getattr(import_module(f"rba.{_HOMES.get(name, 'scoring')}"), name)
 
 

@@ -74,7 +74,7 @@ def test_the_check_of_layers_can_fail():
 @pytest.mark.parametrize("name", sorted(set(package.__all__) - {"__version__"}))
 def test_every_public_name_has_a_docstring(name):
     """Read from the source, since a dataclass makes up a `__doc__`."""
-    (definition,) = ast.parse(inspect.getsource(getattr(package, name))).body
+    (definition,) = ast.parse(inspect.getsource(inspect.unwrap(getattr(package, name)))).body
     assert ast.get_docstring(definition)
 
 

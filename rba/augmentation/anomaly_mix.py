@@ -1,22 +1,21 @@
-"""AnomalyMix: pasting cut-outs into a frame and its labels, in place."""
+"""AnomalyMix, the paper's way to make outliers: objects of COCO pasted into training frames."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
-from PIL import Image, ImageFilter
+import torch
+from torch import nn
 
-from rba.augmentation.outliers.pool import Cutout, Pool
+from rba.augmentation.outliers.pool import Pool
+from rba.augmentation.outliers.sources import open_outliers
+from rba.errors import RbaError
 from rba.media.images import resize
+from rba.utils.arrays import Array, to_numpy
+from rba.utils.files import PathLike
 
 # The most of a frame's side that a COCO photo takes in the paper's Cityscapes.
 SHRUNK_SHARE = 640 / 1024
-MAX_OBJECTS = 5
-KNOWN_SHARE = 0.2
-ON_GROUND_SHARE = 0.7
-# An object's size, the root of its box's area: from this many pixels to this share of the frame's.
-SMALLEST_PIXELS = 7
-LARGEST_SHARE = 0.6
 
 
 def paste(image: np.ndarray, labels: np.ndarray, rgba: np.ndarray, label: int, top: int, left: int) -> None:
@@ -29,65 +28,91 @@ def paste(image: np.ndarray, labels: np.ndarray, rgba: np.ndarray, label: int, t
     labels[window][alpha[..., 0] >= 0.5] = label
 
 
-def paste_photo(image: np.ndarray, labels: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:
-    """The paper's mix: one cut-out at its own size, anywhere. One that does not fit is shrunk."""
-    cutout = pool.outliers[int(rng.integers(len(pool.outliers)))]
-    rgba = cutout.load()
-    if (room := np.divide(labels.shape, rgba.shape[:2]).min()) < 1:
-        height, width = (max(1, round(side * room * SHRUNK_SHARE)) for side in rgba.shape[:2])
-        rgba = resize(rgba, (height, width))
-    top, left = rng.integers(np.subtract(labels.shape, rgba.shape[:2]) + 1)
-    paste(image, labels, rgba, cutout.label, top, left)
+class AnomalyMix:
+    """Pastes outliers into an image and its mask (Nayal et al., ICCV 2023, section 3.4; after Tian et al., ECCV 2022).
 
+    With the given probability, all objects of one COCO photo are cut out by their mask m, and pasted at their own
+    size in a random place:
 
-def paste_instances(
-    image: np.ndarray, labels: np.ndarray, pool: Pool, ground: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Several single objects of many sizes, most standing on the mask `ground`, blended in light and sharpness."""
-    footholds = np.argwhere(ground)
-    largest = max(SMALLEST_PIXELS, LARGEST_SHARE * np.sqrt(labels.size))
-    sizes = np.exp(rng.uniform(np.log(SMALLEST_PIXELS), np.log(largest), rng.integers(1, MAX_OBJECTS + 1)))
-    light = image.mean(axis=(0, 1))
-    for size in sorted(sizes, reverse=True):  # Large ones first, or they would hide the small.
-        cutout = draw_cutout(pool.known if pool.known and rng.random() < KNOWN_SHARE else pool.outliers, rng)
-        rgba = blend_in(cutout.load(), size, light, rng)
-        if len(footholds) and rng.random() < ON_GROUND_SHARE:
-            bottom, middle = footholds[rng.integers(len(footholds))]
-        else:
-            bottom, middle = (
-                rng.integers(labels.shape[0] // 3, labels.shape[0]),
-                rng.integers(labels.shape[1]),
+        image ← m · photo + (1 − m) · image,    mask ← 254 wherever m = 1
+
+    Apply it before scaling and cropping. It draws from torch's random numbers, so each `DataLoader` worker and each
+    epoch gets other pastes, and `torch.manual_seed` repeats them.
+
+    Args:
+        outliers: A COCO folder or JSON file, or a folder of transparent pictures. `"coco"` downloads what the pool
+            needs, unless there is a folder of that name.
+        known: The model, or the names of its classes. Photos that show one of them are left out.
+        probability: The share of calls that paste.
+        pool_size: How many photos to draw at the start; 0 takes all.
+        min_side: Smaller COCO photos are left out.
+        exclude_categories: COCO categories to leave out beside the known ones.
+        keep_categories: COCO categories to paste although the model seems to know them.
+        seed: Chooses the pool.
+    """
+
+    def __init__(
+        self,
+        outliers: PathLike | Pool,
+        known: nn.Module | Sequence[str],
+        probability: float = 0.1,
+        *,
+        pool_size: int = 300,
+        min_side: int = 480,
+        exclude_categories: Collection[str] = (),
+        keep_categories: Collection[str] = (),
+        seed: int = 0,
+    ) -> None:
+        if not 0 <= probability <= 1:
+            raise RbaError(f"probability must lie between 0 and 1, not {probability}.")
+        if not isinstance(outliers, Pool):
+            pool = open_outliers(
+                outliers,
+                _class_names(known),
+                min_side=min_side,
+                exclude=exclude_categories,
+                keep=keep_categories,
+                size=pool_size,
+                seed=seed,
             )
-        paste(image, labels, rgba, cutout.label, bottom + 1 - rgba.shape[0], middle - rgba.shape[1] // 2)
+            outliers = replace(pool, scenes=())  # Each worker would get a copy of their annotations.
+        self.pool, self.probability = outliers, probability
+
+    def __call__(self, image: Array, mask: Array) -> tuple[np.ndarray, np.ndarray]:
+        """From an H×W×3 `uint8` image and its H×W class ids, new arrays of the same shapes and types."""
+        image, mask = to_numpy(image).copy(), to_numpy(mask).copy()
+        if image.dtype != np.uint8 or image.shape != (*mask.shape, 3) or mask.ndim != 2:
+            raise RbaError(
+                f"AnomalyMix takes an H×W×3 uint8 image and an H×W mask, not {image.shape} {image.dtype} and "
+                f"{mask.shape}. Apply it before the image is normalised or made a tensor."
+            )
+        if not np.can_cast(np.uint8, mask.dtype):
+            raise RbaError(f"A mask of {mask.dtype} cannot hold 254, the outliers' label. Convert it to uint8.")
+        rng = np.random.default_rng(int(torch.randint(1 << 62, (), device="cpu")))
+        if self.is_drawn(rng):
+            self.paste_into(image, mask, rng)
+        return image, mask
+
+    def is_drawn(self, rng: np.random.Generator) -> bool:
+        """Whether a sample gets outliers."""
+        return bool(self.pool.outliers) and rng.random() < self.probability
+
+    def paste_into(self, image: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> None:
+        """In place. A cut-out that does not fit is shrunk."""
+        cutout = self.pool.outliers[int(rng.integers(len(self.pool.outliers)))]
+        rgba = cutout.load()
+        if (room := np.divide(labels.shape, rgba.shape[:2]).min()) < 1:
+            height, width = (max(1, round(side * room * SHRUNK_SHARE)) for side in rgba.shape[:2])
+            rgba = resize(rgba, (height, width))
+        top, left = rng.integers(np.subtract(labels.shape, rgba.shape[:2]) + 1)
+        paste(image, labels, rgba, cutout.label, top, left)
 
 
-def draw_cutout(cutouts: Sequence[Cutout], rng: np.random.Generator) -> Cutout:
-    """A category by the root of its size, so that COCO's many cups do not crowd out its few cows."""
-    by_category = defaultdict(list)
-    for cutout in cutouts:
-        by_category[cutout.category].append(cutout)
-    groups = list(by_category.values())
-    weights = np.sqrt([len(group) for group in groups])
-    group = groups[rng.choice(len(groups), p=weights / weights.sum())]
-    return group[rng.integers(len(group))]
-
-
-def blend_in(
-    rgba: np.ndarray, size: float, light: np.ndarray, rng: np.random.Generator, largest_scale: float = 2.0
-) -> np.ndarray:
-    """A cut-out at `size`, the root of its area, with its edge softened and its colours moved towards `light`."""
-    height, width = rgba.shape[:2]
-    scale = min(size / np.sqrt(height * width), largest_scale)
-    picture = Image.fromarray(np.ascontiguousarray(rgba[:, ::-1] if rng.random() < 0.5 else rgba))
-    picture = picture.resize((max(1, round(width * scale)), max(1, round(height * scale))))
-    # Colour and alpha blur together, premultiplied, or the edge would darken.
-    padded = Image.fromarray(np.pad(np.asarray(picture), ((2, 2), (2, 2), (0, 0)))).convert("RGBa")
-    blended = np.array(padded.filter(ImageFilter.GaussianBlur(rng.uniform(0.2, 0.8))).convert("RGBA"))
-    colour = blended[..., :3].astype(np.float32)
-    weights = blended[..., 3:].astype(np.float64) + 1e-3
-    own_light = (colour * weights).sum((0, 1)) / weights.sum((0, 1))
-    grey = colour.mean(-1, keepdims=True)
-    colour = grey + (colour - grey) * rng.uniform(0.3, 1.1)
-    gain = ((light + 10) / (own_light.mean() + 10)) ** rng.uniform(0.2, 0.8) * rng.uniform(0.7, 1.3)
-    blended[..., :3] = (colour * gain).clip(0, 255)
-    return blended
+def _class_names(known: nn.Module | Sequence[str]) -> list[str]:
+    for part in known.modules() if isinstance(known, nn.Module) else [getattr(known, "model", None)]:
+        if names := getattr(getattr(part, "config", None), "id2label", None):
+            return [str(name) for _, name in sorted(names.items())]
+    names = list(known.values() if isinstance(known, dict) else known) if isinstance(known, Collection) else []
+    if isinstance(known, str) or not names or not all(isinstance(name, str) for name in names):
+        raise RbaError(f"known is a transformers model or a list of its class names, not {known!r:.60}.")
+    return names

@@ -12,20 +12,13 @@ from rba.cli.output import is_first_process, printable
 from rba.errors import RbaError
 from rba.version import __version__
 
-COMMANDS = (
-    "demo",
-    "score",
-    "search",
-    "extract",
-    "evaluate",
-    "calibrate",
-    "train",
-    "finetune",
-    "convert",
-    "push",
-    "export",
-    "analyze",
-)
+GROUPS = {
+    "Find the unknown": ("demo", "score", "search", "extract"),
+    "Train": ("finetune", "train"),
+    "Measure": ("evaluate", "calibrate", "analyze"),
+    "Share a model": ("convert", "push", "export"),
+}
+COMMANDS = tuple(name for names in GROUPS.values() for name in names)
 
 
 class _Commands(click.Group):
@@ -34,6 +27,13 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return getattr(import_module(f"rba.cli.{cmd_name}"), cmd_name) if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, COMMANDS))
+        for heading, names in GROUPS.items():
+            commands = [(name.ljust(width), found) for name in names if (found := self.get_command(ctx, name))]
+            with formatter.section(heading):
+                formatter.write_dl([(name, found.get_short_help_str(100)) for name, found in commands])
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

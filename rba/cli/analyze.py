@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import (
     background_option,
     label_options,
@@ -15,7 +16,7 @@ from rba.cli.output import echo, preview_labels
 from rba.utils.files import refuse_overwrite
 
 
-@click.command()
+@command("rba analyze my-data --model my-model", "model", "out", "anomalies")
 @click.argument("data")
 @click.option("--out", default="analysis.html", show_default=True, type=Path, help="The page to write.")
 @click.option("--anomalies", help="An anomaly dataset: also show the votes that its anomalies get.")

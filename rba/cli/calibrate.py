@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import (
     dataset_options,
     model_options,
@@ -17,7 +18,9 @@ from rba.errors import RbaError
 from rba.utils.files import refuse_overwrite
 
 
-@click.command()
+@command(
+    "rba calibrate ordinary-photos --model my-model --false-alarm-rate 0.001", "model", "false_alarm_rate", "per", "out"
+)
 @click.argument("data")
 @model_options
 @scorer_option

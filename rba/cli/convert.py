@@ -2,11 +2,12 @@ from pathlib import Path
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import normalisation_option, open_segmenter, overwrite_option
 from rba.cli.output import echo
 
 
-@click.command()
+@command("rba convert model_final.pth --out my-model", "out")
 @click.argument("checkpoint")
 @click.option("--out", required=True, type=Path, help="The folder for the converted model.")
 @click.option("--license", help="The licence for the model card, such as mit.")

@@ -2,13 +2,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import click
-
+from rba.cli.help import command
 from rba.cli.options import model_options, open_segmenter, scorer_option
 from rba.cli.output import counted, echo
 
 
-@click.command()
+@command("rba demo")
 @model_options
 @scorer_option
 def demo(**settings: Any) -> None:

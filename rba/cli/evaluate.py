@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import (
     background_option,
     dataset_options,
@@ -31,7 +32,7 @@ Opener = Callable[[], "AnomalySegmenter"]
 logger = logging.getLogger(__name__)
 
 
-@click.command()
+@command("rba evaluate road-anomaly --model my-model --scorer rba,max_logit", "model", "scorer", "maps", "as_json")
 @click.argument("dataset")
 @model_options
 @click.option("--scorer", multiple=True, help="Names with commas between them, or all.  [default: the model's own]")

@@ -3,12 +3,13 @@ from typing import Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import model_options, open_segmenter, overwrite_option, scorer_option, second_look_option
 from rba.cli.output import echo
 from rba.utils.files import refuse_overwrite
 
 
-@click.command()
+@command("rba export --out rba.onnx --height 720 --width 1280", "out", "model", "height", "width")
 @click.option("--out", required=True, type=Path, help="The .onnx file.")
 @click.option("--height", default=720, show_default=True, type=click.IntRange(1), help="The images' height.")
 @click.option("--width", default=1280, show_default=True, type=click.IntRange(1), help="The images' width.")

@@ -3,10 +3,11 @@ from pathlib import Path
 
 import click
 
+from rba.cli.help import command
 from rba.cli.output import counted, echo
 
 
-@click.command()
+@command("rba extract marks.json --out to-label", "out")
 @click.argument("marks", type=Path)
 @click.option("--out", required=True, type=Path, help="A new folder for the images and their annotations.")
 def extract(marks: Path, out: Path) -> None:

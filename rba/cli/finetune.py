@@ -2,17 +2,31 @@ from typing import Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import given, settings_options
 from rba.training.settings import FinetuneSettings
 
 
-@click.command()
+@command(
+    "rba finetune --model my-model --data my-data --outliers coco --out tuned",
+    "model",
+    "data",
+    "ordinary",
+    "outliers",
+    "out",
+    "recipe",
+    "steps",
+)
 @settings_options(FinetuneSettings)
-def finetune(**values: Any) -> None:
+def finetune(print_config: bool, **values: Any) -> None:
     """Teach a mask classifier to reject the unknown.
 
     Run the same command again to resume. For several GPUs: accelerate launch -m rba.finetune
     """
-    from rba.training import run
+    from rba.training import run, starting_model
 
-    run.finetune(**given(values))
+    chosen = given(values)
+    if print_config:
+        click.echo(starting_model.settled(chosen.pop("config", None), chosen).as_yaml(), nl=False)
+    else:
+        run.finetune(**chosen)

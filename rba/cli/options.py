@@ -3,7 +3,7 @@
 import re
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from click.core import ParameterSource
 
 from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES, LabelOptions
 from rba.shipped import DEFAULT_MODEL
+from rba.training.recipes import read_recipe
 from rba.training.settings import NORMALISATION_HELP
 
 if TYPE_CHECKING:
@@ -124,10 +125,28 @@ def take_label_options(values: dict[str, Any]) -> LabelOptions:
     return LabelOptions.among({each.name: values.pop(each.name, None) for each in fields(LabelOptions)})
 
 
+def _defaults_by_recipe(name: str, default: object, recipes: Sequence[str]) -> str | None:
+    """For the help, if the recipes differ in a setting."""
+
+    def spelt(value: object) -> str:
+        return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+    shown = []
+    for recipe in recipes:
+        usual, light = (spelt(read_recipe(recipe, own).get(name, default)) for own in ((), ["light_model"]))
+        shown.append(usual if usual == light else f"{usual}, or for a light model {light}")
+    return "; ".join(map(": ".join, zip(recipes, shown, strict=True))) if len(set(shown)) > 1 else None
+
+
 def settings_options(settings: type) -> Callable[[Command], Command]:
-    """A flag for each field of a settings dataclass, and `--config`."""
-    hints = typing.get_type_hints(settings)
-    flags = [click.option("--config", help="A YAML or JSON file of these settings. Flags override it.")]
+    """A flag for each field of a settings dataclass, `--config` and `--print-config`."""
+    hints, recipes = typing.get_type_hints(settings), next(f for f in fields(settings) if f.name == "recipe")
+    flags = [
+        click.option(
+            "--config", help="A YAML or JSON file of these settings. It overrides the recipe, and flags override it."
+        ),
+        click.option("--print-config", is_flag=True, help="Print every setting as a file for --config, and stop."),
+    ]
     # A command's own settings come before the shared ones.
     for field in sorted(fields(settings), key=lambda each: each.name not in vars(settings)["__annotations__"]):
         flag, kind = "--" + field.name.replace("_", "-"), hints[field.name]
@@ -143,10 +162,10 @@ def settings_options(settings: type) -> Callable[[Command], Command]:
             shape["type"] = click.Choice(field.metadata["choices"])
         else:
             shape["type"] = str if kind is Any else kind
-        shown = field.default not in ((), None) and kind is not bool
-        flags.append(
-            click.option(flag, default=field.default, show_default=shown, help=field.metadata["help"], **shape)
-        )
+        varying = _defaults_by_recipe(field.name, field.default, recipes.metadata["choices"])
+        shown = field.default not in ((), None) and kind is not bool and not varying
+        text = field.metadata["help"] + (f"  [{varying}]" if varying else "")
+        flags.append(click.option(flag, default=field.default, show_default=shown, help=text, **shape))
     return options(*flags)
 
 

@@ -2,11 +2,12 @@ from typing import Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import open_segmenter
 from rba.cli.output import echo
 
 
-@click.command()
+@command("rba push my-model you/my-model --license apache-2.0", "license", "private")
 @click.argument("model")
 @click.argument("repo_id")
 @click.option("--private", is_flag=True, default=None, help="Create a private repository.")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import model_options, open_resumed, running_options, scorer_option
 from rba.cli.output import counted, echo, is_first_process
 from rba.errors import MissingFileError, RbaError
@@ -44,7 +45,7 @@ def _region(text: str | None) -> "ScanRegion":
     return box
 
 
-@click.command()
+@command("rba score photos --out findings", "out", "model", "threshold", "region")
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("--out", required=True, type=Path, help="The folder for maps, pictures and the report.")
 @model_options

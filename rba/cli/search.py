@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import device_options, model_options, open_resumed, scorer_option
 from rba.cli.output import counted, echo, is_first_process
 from rba.cli.score import check_inputs, restart_option, threshold_option
@@ -36,7 +37,7 @@ def _report(findings: "Findings") -> None:
         echo(f"Set aside as fixed to the camera: {counted(len(findings.set_aside), 'thing')}.")
 
 
-@click.command()
+@command("rba search drive.mp4 --out found", "out", "every", "model")
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("--out", required=True, type=Path, help="The folder for the events and the review page.")
 @click.option(

@@ -36,7 +36,8 @@ from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
-from rba.models.storage.saving import push_bundle, save_bundle, stored_part
+from rba.models.storage.parts_saved import stored_part
+from rba.models.storage.saving import push_bundle, save_bundle
 from rba.scoring import SCORERS, Scorer, ScorerLike, Votes, as_scorer, scorer_name
 from rba.scoring.inputs import MaskOutputs, output_field
 from rba.utils.files import PathLike

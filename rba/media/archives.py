@@ -34,11 +34,11 @@ def zip_signature(archive: Path) -> list[tuple[str, int]]:
         return [(member.filename, member.CRC) for member in opened.infolist()]
 
 
-def extract_zip(archive: Path, folder: Path) -> None:
-    """Unpack into `folder`, refusing an archive that names any place outside it."""
+def extract_zip(archive: Path, folder: Path, only: str | None = None) -> None:
+    """Unpack all, or the file `only`, into `folder`, refusing an archive that names any place outside it."""
     with _opened(archive) as opened:
         for member in opened.infolist():
             member.filename = member.filename.replace("\\", "/")  # As PowerShell writes them.
             if not (folder / member.filename).resolve().is_relative_to(folder.resolve()):
                 raise RbaError(f"{archive} would write outside its folder ({member.filename!r}). Do not use it.")
-        opened.extractall(folder, opened.infolist())
+        opened.extractall(folder, [each for each in opened.infolist() if only in (None, each.filename)])

@@ -46,7 +46,7 @@ def fetch_bytes(url: str) -> bytes:
     return bytes(content)
 
 
-def download(url: str, target: Path, checksum: str | None = None) -> None:
+def download(url: str, target: Path, checksum: str | None = None, *, quiet: bool = False) -> None:
     """Fetch `url` to `target`, continuing an earlier attempt. `checksum` is `algorithm:digest`.
 
     The caller holds a lock.
@@ -56,7 +56,7 @@ def download(url: str, target: Path, checksum: str | None = None) -> None:
     while True:
         size_before = _size(partial)
         try:
-            _continue_download(url, partial)
+            _continue_download(url, partial, quiet)
             break
         except OSError as error:
             if isinstance(error, StatusError) and error.status == 416 and size_before:
@@ -90,7 +90,7 @@ def _checksum(path: Path, algorithm: str) -> str:
     return state.hexdigest()
 
 
-def _continue_download(url: str, partial: Path) -> None:
+def _continue_download(url: str, partial: Path, quiet: bool) -> None:
     have = _size(partial)
     with get(url, TIMEOUT_SECONDS, {"Range": f"bytes={have}-"} if have else None) as response:
         start = have if response.status == 206 else 0
@@ -98,7 +98,9 @@ def _continue_download(url: str, partial: Path) -> None:
         # A server that ignores ranges resends bytes that we hold: write over them, never truncate.
         with (
             partial.open("r+b" if have else "wb") as stream,
-            tqdm(total=total, initial=start, unit="B", unit_scale=True, desc=url.rsplit("/", 1)[-1]) as bar,
+            tqdm(
+                total=total, initial=start, unit="B", unit_scale=True, desc=url.rsplit("/", 1)[-1], disable=quiet
+            ) as bar,
         ):
             stream.seek(start)
             for chunk in response.chunks:

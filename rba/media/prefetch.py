@@ -9,13 +9,15 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
-def prefetch(work: Callable[[Item], Output], items: Iterable[Item], workers: int = 1) -> Iterator[Output]:
-    """`map(work, items)`, in order, with at most `workers` results waiting."""
+def prefetch(
+    work: Callable[[Item], Output], items: Iterable[Item], workers: int = 1, ahead: int = 0
+) -> Iterator[Output]:
+    """`map(work, items)`, in order, with at most `workers` results waiting, or `ahead` if that is more."""
     pending: deque[Future[Output]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > workers:
+            if len(pending) > max(workers, ahead):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -44,7 +44,7 @@ def _choose(samples: Samples) -> list[Sample]:
     wanted = COLUMNS * ROWS
     mixed: list[Sample] = []
     plain: list[Sample] = []
-    for number in range(SAMPLES_TRIED if samples.pool.outliers else wanted):
+    for number in range(SAMPLES_TRIED if samples.mix.pool.outliers else wanted):
         sample = samples[number]
         if (sample[1] == OUTLIER).any():
             mixed.append(sample)

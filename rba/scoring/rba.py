@@ -7,10 +7,12 @@ from rba.scoring.votes import Votes
 
 @register_scorer("rba")
 class RbAScorer(Scorer):
-    """Rejected by All: −Σ_k tanh(L_k).
+    """Rejected by All (Nayal et al., ICCV 2023, section 3.3). With the queries' class probabilities P and masks M:
+
+        L_k(x) = Σ_q P_qk · M_q(x),    RbA(x) = −Σ_k tanh(L_k(x))
 
     A pixel that no class votes for scores 0. One sure vote gives −0.76, and votes split between
-    classes, as on a boundary, give less still. Nayal et al., ICCV 2023.
+    classes, as on a boundary, give less still.
     """
 
     pointwise = True

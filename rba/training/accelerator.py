@@ -1,26 +1,48 @@
 """The device, processes and precision of a run."""
 
+import logging
 import os
 
+import torch
 from accelerate import Accelerator, DistributedDataParallelKwargs
 from accelerate.utils import patch_environment
 
 from rba.errors import RbaError
 from rba.inference.runtime.devices import choose_device, choose_mixed_precision
-from rba.inference.runtime.processes import is_launched, join_processes, needs_cpu_group
+from rba.inference.runtime.processes import PATIENCE, is_launched, join_processes, needs_cpu_group
 from rba.training.settings import RunSettings
-from rba.utils.compat import forget_earlier_accelerator
+from rba.utils.compat import can_train_through_grid_sample, forget_earlier_accelerator
+
+logger = logging.getLogger(__name__)
 
 
-def start_accelerator(settings: RunSettings) -> Accelerator:
-    device = None if settings.device is None else choose_device(settings.device)
+def _training_device(settings: RunSettings, needs_grid_sample: bool) -> torch.device | None:
+    """None leaves the choice to accelerate."""
+    device = choose_device(settings.device)
+    if (needs_grid_sample or settings.mask_loss == "points") and not can_train_through_grid_sample(device):
+        logger.warning(
+            "Training on the CPU: on %s, torch %s has no backward pass of grid_sample, which the point loss and "
+            "deformable attention need. Upgrade to torch 2.13%s.",
+            device.type,
+            torch.__version__,
+            "" if needs_grid_sample else ", or pass --mask-loss dense",
+        )
+        return torch.device("cpu")
+    return None if settings.device is None else device
+
+
+def start_accelerator(settings: RunSettings, needs_grid_sample: bool = False) -> Accelerator:
+    """`needs_grid_sample` says that deformable attention trains."""
+    device = _training_device(settings, needs_grid_sample)
     on_cpu = needs_cpu_group() if device is None else device.type == "cpu"
     on_cpu |= os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true", "yes")
     forget_earlier_accelerator(keep_processes=is_launched())
+    if device is not None and device.type == "cuda" and is_launched():
+        torch.cuda.set_device(device)  # accelerate does so only for a device of its own choice, and NCCL needs it.
     try:
         # accelerate takes a device from its environment alone.
         with patch_environment(**{} if device is None else {"accelerate_torch_device": str(device)}):
-            in_use = join_processes(on_cpu).device
+            in_use = join_processes(on_cpu, PATIENCE).device
         return Accelerator(
             cpu=on_cpu,
             mixed_precision=choose_mixed_precision(settings.mixed_precision, in_use),

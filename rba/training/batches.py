@@ -23,13 +23,14 @@ from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_en
 from rba.training.scopes import frozen_stage
 from rba.training.settings import RunSettings
 from rba.utils.files import cache_root, digest
+from rba.utils.transfers import upload
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Pass:
-    """One forward pass's input. `features` is the frozen stage's output, or None without a cache."""
+    """One forward pass's input. `labels` are on the host. `features` is the frozen stage's output, if cached."""
 
     pixel_values: Tensor
     labels: Tensor
@@ -67,14 +68,15 @@ class Batches:
         inputs = self.preprocessing.mean, self.preprocessing.std, self.samples.fingerprint
         key = digest(CACHE_VERSION, frozen, inputs, self.accelerator.mixed_precision)
         folder = Path(settings.cache_dir or cache_root() / "features") / key
-        cache = FeatureCache(folder, settings.cache_gb * 1e9, run_stage, torch.from_numpy(self.samples[0][0]))
+        image = torch.from_numpy(self.samples[0][0])
+        cache = FeatureCache(folder, settings.cache_gb * 1e9, run_stage, image, self.accelerator.device.type != "cpu")
         kept = min(cache.capacity, settings.cache_samples)
         size = kept * cache.entry_bytes / 1e9
         logger.info("Caching %d of %d samples (%.1f GB) in %s", kept, settings.cache_samples, size, folder)
         return cache
 
     def normalise(self, images: Tensor) -> Tensor:
-        return self.preprocessing.normalise(images.to(self.accelerator.device))
+        return self.preprocessing.normalise(upload(images, self.accelerator.device))
 
     def _read(self, position: int) -> tuple[int, int, Entry]:
         if self.cache is None:
@@ -85,12 +87,12 @@ class Batches:
     def _collate(self, items: list[tuple[int, int, Entry]]) -> Pass:
         device, features = self.accelerator.device, None
         if self.cache is not None:
-            entries = [self.cache.complete(number, entry) for _, number, entry in items]
+            entries = self.cache.complete([(number, entry) for _, number, entry in items])
             dtype = torch.bfloat16 if self.accelerator.mixed_precision == "bf16" else torch.float32
             features = self.cache.collate(entries, device, dtype)
         images, labels = (torch.stack([entry[key] for _, _, entry in items]) for key in ("image", "labels"))
         seeds = [int(np.random.default_rng([self.settings.seed, 3, item[0]]).integers(1 << 31)) for item in items]
-        return Pass(self.normalise(images), labels.to(device), seeds, features)
+        return Pass(self.normalise(images), labels, seeds, features)
 
     def from_step(self, first: int) -> Iterator[list[Pass]]:
         """This process's passes for each remaining step."""
@@ -98,7 +100,9 @@ class Batches:
         share = settings.batch_size // self.accelerator.num_processes
         steps = range(first, settings.steps)
         starts = (step * settings.batch_size + self.accelerator.process_index * share for step in steps)
-        items = prefetch(self._read, (start + offset for start in starts for offset in range(share)), settings.workers)
+        positions = (start + offset for start in starts for offset in range(share))
+        # On a GPU, a whole step's samples are prepared while the last step runs.
+        items = prefetch(self._read, positions, settings.threads, 0 if self.accelerator.device.type == "cpu" else share)
         passes = settings.gradient_accumulation
         for _ in steps:
             yield [self._collate(list(islice(items, share // passes))) for _ in range(passes)]

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from torch import nn
 
+from rba.augmentation.anomaly_mix import AnomalyMix
 from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.pasting.base import PASTING
 from rba.augmentation.samples import Samples
 from rba.data.class_names import plain
 from rba.data.frames import FrameSet
@@ -65,35 +67,22 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
     sizes: list[tuple[int, int]] = []
     marked = False
     for frames in sets:
-        own_sizes, own_marked = check_frames(frames, settings.workers)
+        own_sizes, own_marked = check_frames(frames, settings.threads)
         sizes, marked = sizes + own_sizes, marked or own_marked
     unlabelled = open_unlabelled(settings, bundle) if settings.ordinary else None
     if unlabelled is not None:
         logger.info("Training on %s.", unlabelled.frames.describe())
-        sizes += checked_sizes(unlabelled.frames, settings.workers)
+        sizes += checked_sizes(unlabelled.frames, settings.threads)
     largest = max(size[0] for size in sizes), max(size[1] for size in sizes)
     crop = _crop(settings.crop, largest, bundle)
     samples = Samples(
-        sets,
-        Pool(),
-        crop,
-        settings.scales,
-        camera_changes=settings.camera_changes,
-        seed=settings.seed,
-        unlabelled=unlabelled,
+        sets, crop, settings.scales, camera_changes=settings.camera_changes, seed=settings.seed, unlabelled=unlabelled
     )
     if not isinstance(settings, FinetuneSettings) or (not settings.outliers and marked):
         return samples
-    return replace(
-        samples,
-        pool=_pool(settings, class_names),
-        paste_probability=settings.paste_probability,
-        single_instances=settings.paste != "photos",
-        staged=settings.paste == "staged",
-        ground=ground_ids(class_names),
-        road=road_ids(class_names),
-        scene_probability=settings.scene_probability,
-    )
+    pasting = PASTING[settings.paste](ground_ids(class_names), road_ids(class_names))
+    mix = AnomalyMix(_pool(settings, class_names), class_names, settings.paste_probability)
+    return replace(samples, mix=mix, pasting=pasting, scene_probability=settings.scene_probability)
 
 
 def _crop(wanted: tuple[int, int], largest: tuple[int, int], bundle: Bundle) -> tuple[int, int]:
@@ -129,8 +118,8 @@ def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[st
     pool = open_outliers(
         source,
         class_names,
-        single_instances=settings.paste != "photos",
-        staged=settings.paste == "staged",
+        single_instances=PASTING[settings.paste].single_instances,
+        ordinary=PASTING[settings.paste].ordinary_categories,
         min_side=settings.min_outlier_side,
         exclude=settings.exclude_categories,
         keep=settings.keep_categories,
@@ -139,7 +128,7 @@ def _one_pool(source: Path, settings: FinetuneSettings, class_names: Sequence[st
         label_orientation=settings.label_orientation,
     )
     logger.info("Pasting from %d outliers. %s", len(pool.outliers), pool.description)
-    checked = pool.outliers[:MAX_CHECKED_CUTOUTS]
-    if not sum(prefetch(lambda each: bool(each.load()[..., 3].any()), checked, settings.workers)):
+    checked = [cutout for cutout in pool.outliers[:MAX_CHECKED_CUTOUTS] if isinstance(cutout.source, Path)]
+    if checked and not sum(prefetch(lambda each: bool(each.load()[..., 3].any()), checked, settings.threads)):
         raise RbaError(f"Every outlier in {source} is empty, such as {checked[0].source}. Add objects.")
     return pool

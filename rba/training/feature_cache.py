@@ -12,6 +12,7 @@ from torch import Tensor
 from rba.models.networks.stage_replay import StageOutput
 from rba.utils.compat import tree_flatten, tree_unflatten
 from rba.utils.files import atomic_path
+from rba.utils.transfers import upload
 
 # Part of the cache's key. Raise it when the files or the augmentation change.
 CACHE_VERSION = 2
@@ -27,11 +28,17 @@ class FeatureCache:
     """
 
     def __init__(
-        self, folder: Path, budget_bytes: float, run_stage: Callable[[Tensor], StageOutput], image: Tensor
+        self,
+        folder: Path,
+        budget_bytes: float,
+        run_stage: Callable[[Tensor], StageOutput],
+        image: Tensor,
+        batched: bool,
     ) -> None:
-        self.folder, self.run_stage = folder, run_stage
+        """A CPU gains nothing from `batched`, and without it no entry's rounding depends on its batch."""
+        self.folder, self.run_stage, self.batched = folder, run_stage, batched
         _, self.structure = tree_flatten(run_stage(image[None]))
-        probe = self.compute({"image": image, "labels": image[..., 0]})
+        (probe,) = self.compute([{"image": image, "labels": image[..., 0]}])
         self.entry_bytes = sum(tensor.nbytes for tensor in probe.values()) + 4096
         self.capacity = int(budget_bytes // self.entry_bytes)
 
@@ -44,29 +51,32 @@ class FeatureCache:
         except (FileNotFoundError, SafetensorError):
             return None
 
-    def compute(self, sample: Entry) -> Entry:
-        """One image at a time, so that no entry depends on its batch."""
-        leaves, _ = tree_flatten(self.run_stage(sample["image"][None]))
+    def compute(self, samples: Sequence[Entry]) -> list[Entry]:
+        leaves, _ = tree_flatten(self.run_stage(torch.stack([sample["image"] for sample in samples])))
         # Stored channels last, the layout in which convolutions are fastest.
-        features = [leaf[0].movedim(0, -1).to("cpu", torch.bfloat16).contiguous() for leaf in leaves]
-        return sample | {f"features.{index}": values for index, values in enumerate(features)}
+        features = [leaf.movedim(1, -1).to("cpu", torch.bfloat16) for leaf in leaves]
+        return [
+            sample | {f"features.{index}": maps[row].contiguous() for index, maps in enumerate(features)}
+            for row, sample in enumerate(samples)
+        ]
 
-    def complete(self, number: int, entry: Entry) -> Entry:
-        """`entry` with its features, stored if they were missing and there is room."""
-        if "features.0" in entry:
-            return entry
-        if stored := self.read(number):  # It was written after this sample was read ahead.
-            return stored
-        entry = self.compute(entry)
-        if number < self.capacity:
-            with atomic_path(self._path(number)) as scratch:
-                save_file(entry, scratch)
-        return entry
+    def complete(self, numbered: Sequence[tuple[int, Entry]]) -> list[Entry]:
+        """The entries with their features, which are stored if they were missing and there is room."""
+        # One may have been written after its sample was read ahead.
+        entries = {number: own if "features.0" in own else self.read(number) or own for number, own in numbered}
+        missing = [number for number, entry in entries.items() if "features.0" not in entry]
+        for batch in filter(None, [missing] if self.batched else [[number] for number in missing]):
+            for number, entry in zip(batch, self.compute([entries[number] for number in batch]), strict=True):
+                entries[number] = entry
+                if number < self.capacity:
+                    with atomic_path(self._path(number)) as scratch:
+                        save_file(entry, scratch)
+        return [entries[number] for number, _ in numbered]
 
     def collate(self, entries: Sequence[Entry], device: torch.device, dtype: torch.dtype) -> StageOutput:
         """What the stage would return for these samples."""
         stacks = ([entry[f"features.{index}"] for entry in entries] for index in range(self.structure.num_leaves))
-        leaves = [torch.stack(stack).to(device, dtype).movedim(-1, 1) for stack in stacks]
+        leaves = [upload(torch.stack(stack), device).to(dtype).movedim(-1, 1) for stack in stacks]
         return tree_unflatten(leaves, self.structure)
 
 

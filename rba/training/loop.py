@@ -18,6 +18,7 @@ from rba.training.scopes import parameter_groups
 from rba.training.settings import RunSettings
 from rba.training.validation import Validator
 from rba.utils.json_object import JsonObject
+from rba.utils.transfers import upload
 
 SCHEDULE_POWER = 0.9
 MAX_SKIPPED_STEPS = 25
@@ -38,12 +39,15 @@ class Trainer:
         """Take one step and return its losses, or None if its gradient was not finite."""
         accelerator, settings = self.accelerator, self.settings
         own = torch.tensor([Counts.of(part.labels) for part in passes], dtype=torch.float64).sum(0).long()
-        counts = Counts(*accelerator.reduce(own.to(accelerator.device), "sum").tolist())
+        if accelerator.num_processes > 1:
+            own = accelerator.reduce(upload(own, accelerator.device), "sum")
+        counts = Counts(*own.tolist())
         self.met_outliers |= counts.outlier_pixels > 0
         totals: dict[str, Tensor] = {}
         for part in passes:
             with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
-                losses = self.wrapped(part.pixel_values, Targets(part.labels, counts), part.seeds, part.features)
+                targets = Targets(upload(part.labels, accelerator.device), counts, part.labels)
+                losses = self.wrapped(part.pixel_values, targets, part.seeds, part.features)
                 # Processes average their gradients, and these shares must add up.
                 accelerator.backward(sum(losses.values()) * accelerator.num_processes)
             totals = {name: totals.get(name, 0) + loss.detach() for name, loss in losses.items()}

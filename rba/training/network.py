@@ -1,38 +1,24 @@
-"""A model together with its losses: what accelerate wraps."""
+"""A model together with its loss: what accelerate wraps."""
 
 import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
-from transformers.utils import ModelOutput
 
 from rba.models.networks.preprocessing import model_inputs
 from rba.models.networks.stage_replay import StageOutput, replaying
-from rba.scoring import Votes
-from rba.training.losses.inlier import acceptance_loss, common_vote_loss, keeping_loss, without_common_vote
-from rba.training.losses.segmentation import SegmentationLoss
+from rba.scoring.inputs import MaskOutputs
+from rba.training.losses.finetune_loss import FinetuneLoss, layers_of
 from rba.training.losses.targets import Targets
-from rba.training.objectives import Objective
 from rba.training.scopes import frozen_stage
 
 
-def predictions(model: PreTrainedModel, pixel_values: Tensor) -> list[ModelOutput]:
-    """The final prediction, then those of the earlier decoder layers."""
+def predictions(model: PreTrainedModel, pixel_values: Tensor) -> list[MaskOutputs]:
     auxiliary = {} if model.config.model_type.startswith("eomt") else {"output_auxiliary_logits": True}
-    outputs = model(**model_inputs(model, pixel_values), **auxiliary)
-    earlier = outputs.get("auxiliary_logits") or outputs.get("auxiliary_predictions")
-    return [outputs, *(earlier or [])]
-
-
-@dataclass(frozen=True)
-class LossWeights:
-    outlier: float = 1.0
-    inlier: float = 0.0
-    common_vote: float = 0.0
+    return layers_of(model(**model_inputs(model, pixel_values), **auxiliary))
 
 
 def _as_it_starts(model: nn.Module) -> nn.Module:
@@ -42,18 +28,12 @@ def _as_it_starts(model: nn.Module) -> nn.Module:
 
 
 class Network(nn.Module):
-    """Without `segmentation` there are no class labels, and the model is held to its own answers at the start."""
+    """Without class labels, the model is distilled from a copy of itself at the start."""
 
-    def __init__(
-        self,
-        model: PreTrainedModel,
-        segmentation: SegmentationLoss | None,
-        objective: Objective | None = None,
-        weights: LossWeights = LossWeights(),
-    ) -> None:
+    def __init__(self, model: PreTrainedModel, criterion: FinetuneLoss, has_labels: bool = True) -> None:
         super().__init__()
-        self.model, self.segmentation, self.objective, self.weights = model, segmentation, objective, weights
-        self.start = _as_it_starts(model) if segmentation is None else None
+        self.model, self.objective = model, criterion.objective  # Checkpoints name their tensors by these two.
+        self.criterion, self.teacher = criterion, None if has_labels else _as_it_starts(model)
 
     def trainable(self) -> dict[str, Tensor]:
         return {name: parameter for name, parameter in self.named_parameters() if parameter.requires_grad}
@@ -67,32 +47,5 @@ class Network(nn.Module):
         with nullcontext() if stage is None else replaying(stage, lambda *args, **kwargs: features):
             layers = predictions(self.model, pixel_values)
             with torch.no_grad():
-                starts = [None] * len(layers) if self.start is None else predictions(self.start, pixel_values)
-        totals: dict[str, Tensor] = {}
-        with torch.autocast(pixel_values.device.type, enabled=False):
-            for depth, (outputs, start) in enumerate(zip(layers, starts, strict=True)):
-                losses = self._losses(outputs, start, targets, [seed + depth for seed in seeds], depth > 0)
-                for name, loss in losses.items():
-                    totals[name] = totals.get(name, 0) + loss
-        return totals
-
-    def _class_queries(self, outputs: ModelOutput) -> tuple[Tensor, Votes]:
-        class_logits, votes = outputs["class_queries_logits"].float(), Votes.from_outputs(outputs)
-        return (class_logits[:, :-1], without_common_vote(votes)) if self.weights.common_vote else (class_logits, votes)
-
-    def _losses(
-        self, outputs: ModelOutput, start: ModelOutput, targets: Targets, seeds: Sequence[int], auxiliary: bool
-    ) -> dict[str, Tensor]:
-        weights, (class_logits, votes) = self.weights, self._class_queries(outputs)
-        if self.segmentation is not None:
-            losses = self.segmentation(class_logits, votes.mask_logits, targets, seeds)
-        else:
-            losses = {"keep": keeping_loss(class_logits, votes, *self._class_queries(start), targets)}
-        if self.objective is not None and (self.objective.auxiliary or not auxiliary):
-            losses["outlier"] = weights.outlier * self.objective(votes, targets)
-        if weights.inlier:
-            losses["inlier"] = weights.inlier * acceptance_loss(votes, targets)
-        if weights.common_vote:
-            logits = outputs["class_queries_logits"].float(), outputs["masks_queries_logits"].float()
-            losses["common"] = weights.common_vote * common_vote_loss(*logits, targets)
-        return losses
+                taught = None if self.teacher is None else predictions(self.teacher, pixel_values)
+        return self.criterion.terms(layers, targets, seeds, taught)

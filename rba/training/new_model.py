@@ -1,7 +1,6 @@
 """A new, untrained mask classifier on a pretrained backbone."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from transformers import (
@@ -111,11 +110,10 @@ def build_model(
         "id2label": dict(enumerate(class_names)),
         "label2id": {name: index for index, name in enumerate(class_names)},
     }
+    if revision:  # A local folder may move or change, so its weights are stored with the model.
+        values |= {"backbone_name": backbone_name, "backbone_revision": revision}
     if architecture == "light":
         values |= {"decoder_layers": decoder_layers} | ({"hidden_dim": width} if width else {})
-        # A local folder may move or change, so its weights are stored with the model.
-        if not Path(backbone_name).is_dir():
-            values |= {"backbone_name": backbone_name, "backbone_revision": revision}
     else:
         widths = dict.fromkeys(("hidden_dim", "feature_size", "mask_feature_size"), width) if width else {}
         values |= {"decoder_layers": decoder_layers + 1, **widths}
@@ -126,6 +124,4 @@ def build_model(
         raise RbaError(f"These sizes make no model ({first_line(error)}). Change --width or its options.") from error
     own_backbone = model.backbone if architecture == "light" else model.model.pixel_level_module.encoder
     own_backbone.load_state_dict(backbone.state_dict())
-    bundle = Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision)
-    bundle.backbone = bundle.origin if revision and architecture != "light" else None
-    return bundle
+    return Bundle(model, Preprocessing.for_model(model.config, read_processor(folder)), backbone_name, revision)

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +11,31 @@ from accelerate import Accelerator
 from rba.augmentation.samples import Samples
 from rba.errors import RbaError
 from rba.inference.segmenter import AnomalySegmenter
-from rba.models.networks.parts import class_names_of, query_count, weights_fingerprint
+from rba.models.networks.backbones import name_backbone, named_backbone
+from rba.models.networks.parts import class_names_of, weights_fingerprint
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.saving import refuse_to_replace_model
 from rba.reports.preview import write_preview
-from rba.scoring import Votes, scorer_name
+from rba.scoring import scorer_name
 from rba.training.accelerator import start_accelerator
 from rba.training.batches import Batches
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.data import make_samples, new_classes, open_sources
 from rba.training.loop import Trainer
-from rba.training.losses.segmentation import SegmentationLoss
-from rba.training.network import LossWeights, Network, predictions
+from rba.training.losses.finetune_loss import FinetuneLoss
+from rba.training.network import Network
 from rba.training.new_model import build_model
 from rba.training.objectives import Objective, as_objective
-from rba.training.scopes import SCOPES, apply_scope
+from rba.training.scopes import SCOPES, freeze
 from rba.training.settings import FinetuneSettings, RunSettings, TrainSettings
-from rba.training.starting_model import open_start, suited_settings
+from rba.training.starting_model import open_start
 from rba.training.threshold import fitting_threshold, outlier_scores
 from rba.training.validation import make_validator
 from rba.utils.files import PathLike, refuse_overwrite
 from rba.utils.json_object import JsonObject
 
 # A resumed run may be split another way, and its files may have moved; fingerprints cover those.
-FREE_ON_RESUME = ("gradient_accumulation", "data", "ordinary", "outliers", "model", "backbone", "validation")
+FREE_ON_RESUME = ("gradient_accumulation", "data", "ordinary", "outliers", "model", "backbone", "validation", "recipe")
 
 logger = logging.getLogger(__name__)
 
@@ -51,8 +51,9 @@ def train(config: PathLike | None = None, **settings: Any) -> AnomalySegmenter |
         The trained model, which is also saved in `out`; None after a `preview`.
     """
     chosen = TrainSettings.load(config, **settings)
-    accelerator = _start(chosen)
+    _check_before_loading(chosen)
     sources = open_sources(chosen)
+    accelerator = start_accelerator(chosen, needs_grid_sample=chosen.architecture != "light")
     torch.manual_seed(chosen.seed)
     bundle = build_model(
         chosen.backbone,
@@ -83,12 +84,11 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
     """
     chosen = FinetuneSettings.load(config, **settings)
     as_objective(chosen.objective, chosen.alpha)  # Report a typo before the model and the data load.
-    accelerator = _start(chosen)
+    _check_before_loading(chosen)
     sources = open_sources(chosen)
-    bundle = open_start(chosen)
-    bundle.settle_normalisation(chosen.normalisation)
-    chosen = FinetuneSettings.load(config, partial(suited_settings, bundle), **settings)
-    chosen = replace(chosen, model=bundle.name) if chosen.model is None else chosen
+    bundle, chosen = open_start(config, settings)
+    is_deformable = any("Deformable" in type(each).__name__ for each in bundle.model.modules())
+    accelerator = start_accelerator(chosen, is_deformable and chosen.scope not in ("heads", "decoder"))
     objective = as_objective(chosen.objective, chosen.alpha)
     if chosen.heads_only and bundle.name is None:
         raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
@@ -105,13 +105,13 @@ def _set_resolution(bundle: Bundle, settings: TrainSettings | FinetuneSettings) 
         bundle.second_look = settings.second_look
 
 
-def _start(settings: RunSettings) -> Accelerator:
+def _check_before_loading(settings: RunSettings) -> None:
+    settings.require_inputs()
     SCOPES[settings.scope]  # Report a typo before the model and the data load.
     if settings.preview is not None:
         refuse_overwrite(settings.preview, settings.overwrite)
     elif not Path(str(settings.out), CHECKPOINT_FILE).is_file():
         refuse_to_replace_model(Path(str(settings.out)), settings.overwrite)
-    return start_accelerator(settings)
 
 
 def _should_resume(checkpoint: Path, run: JsonObject, overwrite: bool) -> bool:
@@ -131,30 +131,24 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
     model = bundle.model.eval()
     if model.dtype != torch.float32:
         model.float()
-    config = model.config
-    if settings.matching == "fixed" and query_count(model) < config.num_labels + bool(settings.common_vote_weight):
-        extra = ", and one for the common vote" * bool(settings.common_vote_weight)
-        cure = "Raise --queries." if isinstance(settings, TrainSettings) else "Use --matching hungarian."
-        raise RbaError(
-            f"Fixed matching needs a query for each of the {config.num_labels} classes{extra}, "
-            f"and the model has {query_count(model)}. {cure}"
-        )
+    example = None
     if objective is not None and type(objective).prepare is not Objective.prepare:
         torch.manual_seed(settings.seed)
-        pixel_values = bundle.preprocessing.normalise(torch.from_numpy(samples[0][0])[None].to(model.device))
-        with torch.no_grad():
-            objective.prepare(Votes.from_outputs(predictions(model, pixel_values)[0]))
-    apply_scope(model, settings.scope)
-    if settings.scope == "all" and config.model_type == "rba_light":
-        config.backbone_name = config.backbone_revision = None  # The changed backbone must be saved.
-    segmentation = SegmentationLoss(
-        config.num_labels,
-        dense=settings.mask_loss == "dense",
-        fixed=settings.matching == "fixed",
-        points=getattr(config, "train_num_points", 12544),
+        example = bundle.preprocessing.normalise(torch.from_numpy(samples[0][0])[None])
+    criterion = FinetuneLoss(
+        model,
+        objective,
+        outlier_weight=getattr(settings, "outlier_weight", 0),
+        mask_loss=settings.mask_loss,
+        matching=settings.matching,
+        inlier_weight=settings.inlier_weight,
+        common_vote_weight=settings.common_vote_weight,
+        example=example,
     )
-    weights = LossWeights(getattr(settings, "outlier_weight", 0), settings.inlier_weight, settings.common_vote_weight)
-    network = Network(model, segmentation if samples.sets else None, objective, weights)
+    freeze(model, settings.scope)
+    if settings.scope == "all" and named_backbone(model.config):
+        name_backbone(model.config, None, None)  # The changed backbone must be saved.
+    network = Network(model, criterion, has_labels=bool(samples.sets))
     own = [*model.parameters(), *(objective.parameters() if objective is not None else ())]
     training, total = (sum(p.numel() for p in group) for group in (network.trainable().values(), own))
     logger.info("Training %s of %s parameters (%.3f%%).", f"{training:,}", f"{total:,}", 100 * training / total)
@@ -164,11 +158,12 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
 def _fit(
     bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings, accelerator: Accelerator
 ) -> AnomalySegmenter | None:
+    logger.info("Following the recipe %s. --print-config shows all its settings.", settings.recipe)
     if settings.preview is not None:
         if accelerator.is_main_process:
             write_preview(samples, class_names_of(bundle.model), Path(settings.preview))
         return None
-    if settings.decoders_only and not (bundle.backbone or getattr(bundle.model.config, "backbone_name", None)):
+    if settings.decoders_only and not named_backbone(bundle.model.config):
         raise RbaError("--decoders-only needs a model that rba trains on a backbone from the Hub. Drop it.")
     out = Path(str(settings.out))
     run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
@@ -180,7 +175,6 @@ def _fit(
         bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin, second_look=bundle.second_look
     )
     trained.mask_values, trained.takes_raw_values = bundle.mask_values, bundle.takes_raw_values
-    trained.backbone = None if settings.scope == "all" else bundle.backbone
     trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
     own_scorer = objective.scorer() if objective is not None else None
     if own_scorer is not None or bundle.scorer in bundle.scorer_states:

@@ -6,6 +6,7 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from rba.models.networks.parts import Parts, is_within, parts_of
+from rba.models.networks.unwrapping import inner_model
 from rba.utils.registry import Registry
 
 BACKBONE_RATE_FACTOR = 0.1
@@ -22,13 +23,24 @@ SCOPES.update(
 )
 
 
-def apply_scope(model: PreTrainedModel, scope: str) -> None:
-    """Freeze all else. Only what trains uses dropout, and batch statistics never move."""
-    trains, parts = SCOPES[scope], parts_of(model)
-    for name, parameter in model.named_parameters():
-        parameter.requires_grad_(trains(name, parts))
-    for name, module in model.named_modules():
-        module.training = trains(name, parts) and not isinstance(module, BATCH_NORMS)
+def freeze(model: nn.Module, scope: str = "heads") -> list[nn.Parameter]:
+    """Freeze all of a mask classifier but `scope`, in place, and return the parameters that still train.
+
+    It also sets each module's mode, so that only what trains uses dropout and batch statistics never move.
+    `model.train()` undoes that part, so call this after it.
+
+    Args:
+        model: A mask classifier.
+        scope: `"heads"` is the paper's choice: the class layer and the mask MLP. The others are `"decoder"` (the
+            transformer decoder with those heads), `"pixel_decoder"`, `"decoders"` (all but the backbone) and `"all"`.
+    """
+    trains, inner = SCOPES[scope], inner_model(model)
+    parts = parts_of(inner)
+    for name, parameter in inner.named_parameters():
+        parameter.requires_grad_(trains(name.replace("_orig_mod.", ""), parts))
+    for name, module in inner.named_modules():
+        module.training = trains(name.replace("_orig_mod.", ""), parts) and not isinstance(module, BATCH_NORMS)
+    return [parameter for parameter in inner.parameters() if parameter.requires_grad]
 
 
 def frozen_stage(model: PreTrainedModel) -> nn.Module | None:

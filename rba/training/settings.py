@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 
 from rba.data.reading.options import HELP, ORIENTATION_CHOICES, PALETTE_CHOICES
 from rba.errors import RbaError
+from rba.models.storage.parts_saved import stored_part
 from rba.shipped import DEFAULT_MODEL
+from rba.training.recipes import FINETUNE_RECIPES, TRAIN_RECIPES, read_recipe
+from rba.utils.cores import own_cores
 from rba.utils.files import PathLike, read_yaml
 from rba.utils.json_object import JsonObject
 from rba.utils.licences import check_licence
@@ -21,7 +24,9 @@ NORMALISATION_HELP = (
 )
 
 Settings = TypeVar("Settings", bound="RunSettings")
-Defaults = Callable[[Mapping[str, object]], Mapping[str, object]]
+Adapter = Callable[[str, Mapping[str, object]], Mapping[str, object]]
+
+MOST_WORKERS = 16
 
 
 def read_settings(file: PathLike) -> dict[Any, Any]:
@@ -41,7 +46,10 @@ def option(
 class RunSettings:
     """What closed-set training and fine-tuning share. The defaults are the paper's."""
 
-    data: tuple[Any, ...] = option((), "A folder of images with known classes. Repeat it to mix sources.")
+    recipe: str | None = option(None, "The named settings to start from.")
+    data: tuple[Any, ...] = option(
+        (), "A folder of images with known classes. Repeat it to mix sources.  [required, or --ordinary]"
+    )
     ordinary: tuple[str, ...] = option(
         (), "Images or videos that hold nothing strange, or a search's marks. Repeatable."
     )
@@ -54,7 +62,7 @@ class RunSettings:
     palette: str = option("auto", HELP["palette"], choices=PALETTE_CHOICES)
     label_orientation: str = option("auto", HELP["label_orientation"], choices=ORIENTATION_CHOICES)
     outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
-    out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.")
+    out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.  [required]")
     overwrite: bool = option(False, "Replace a model or another run's checkpoint in the output folder.")
 
     scope: str = option("heads", "What trains: heads, decoder, pixel_decoder, decoders or all.")
@@ -93,7 +101,7 @@ class RunSettings:
     cache_samples: int = option(0, "Train on this many fixed samples, and cache their frozen features.", least=0)
     cache_gb: float = option(20.0, "Disk budget of the cache; samples beyond it are recomputed.", least=0)
     cache_dir: str | None = option(None, "Where the cache lives.  [default: features in rba's cache]")
-    workers: int = option(2, "Threads that prepare samples.", least=1)
+    workers: int | None = option(None, "Threads that prepare samples.  [default: this process's cores]", least=1)
 
     validation: Any = option(None, "An anomaly dataset, or a class dataset's val split, to pick the best step by.")
     validate_every: int = option(500, "Steps between validations.", least=1)
@@ -110,14 +118,10 @@ class RunSettings:
             value = _convert(getattr(self, each.name), hints[each.name], each.name)
             _check(value, each.name, **{k: each.metadata[k] for k in ("least", "most", "choices")})
             object.__setattr__(self, each.name, value)
-        if not self.data and not self.ordinary:
-            raise RbaError("There is no training data. Pass --data DIR, or to fine-tune without labels --ordinary DIR.")
         if self.ordinary and not self.inlier_weight:
             raise RbaError("Ordinary frames teach through the inlier loss. Set --inlier-weight above 0.")
         if self.common_vote_weight and self.matching != "fixed":
             raise RbaError("The common vote needs a query that no class takes. Add --matching fixed.")
-        if self.out is None and self.preview is None:
-            raise RbaError("There is no output folder. Pass --out DIR.")
         if self.decoders_only and self.scope == "all":
             raise RbaError("--decoders-only would lose the backbone that --scope all trains. Drop one of them.")
         if self.push_to_hub:
@@ -125,20 +129,45 @@ class RunSettings:
         if self.scales[0] > self.scales[1]:
             raise RbaError(f"scales must go from least to greatest, not {self.scales}.")
 
+    def require_inputs(self) -> None:
+        """What a run needs, and a settings file may leave open."""
+        if not self.data and not self.ordinary:
+            raise RbaError("There is no training data. Pass --data DIR, or to fine-tune without labels --ordinary DIR.")
+        if self.out is None and self.preview is None:
+            raise RbaError("There is no output folder. Pass --out DIR.")
+
+    @property
+    def threads(self) -> int:
+        return self.workers or min(MOST_WORKERS, max(2, own_cores()))
+
+    @classmethod
+    def recipe_for(cls, given: Mapping[str, object]) -> str:
+        """The default."""
+        raise NotImplementedError
+
     @classmethod
     def load(
-        cls: type[Settings], file: PathLike | None = None, defaults: Defaults | None = None, /, **overrides: object
+        cls: type[Settings], file: PathLike | None = None, adapt: Adapter | None = None, /, **overrides: object
     ) -> Settings:
-        """Settings from a YAML or JSON file, with `overrides` on top. `defaults` fills in what neither gives."""
+        """A recipe, then a YAML or JSON file, then `overrides`. `adapt` gives the recipe as it suits a model."""
         stored = read_settings(file) if file else {}
         values = {str(key).replace("-", "_"): value for key, value in stored.items()} | overrides
-        names = [each.name for each in fields(cls)]
-        for key in sorted(values.keys() - names):
-            close = difflib.get_close_matches(key, names, 1)
+        known = {each.name: each for each in fields(cls)}
+        for key in sorted(values.keys() - known):
+            close = difflib.get_close_matches(key, known, 1)
             raise RbaError(f"Unknown setting {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help."))
+        values["recipe"] = name = str(values.get("recipe") or cls.recipe_for(values))
+        _check(name, "recipe", None, None, known["recipe"].metadata["choices"])
         needed = {"inlier_weight": 1.0} if values.get("ordinary") else {}
-        chosen: dict[str, Any] = {**needed, **(defaults(values) if defaults else {}), **values}
+        chosen: dict[str, Any] = {**needed, **(adapt(name, values) if adapt else read_recipe(name)), **values}
         return cls(**chosen)
+
+    def as_yaml(self) -> str:
+        """Every setting, as a file that `load` takes."""
+        import yaml
+
+        values = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
+        return yaml.safe_dump(values, sort_keys=False, default_flow_style=False, allow_unicode=True)
 
     def describe(self) -> JsonObject:
         """The settings that shape the weights, as JSON."""
@@ -157,6 +186,11 @@ PLACES = {"data", "classes", "ordinary", "outliers", "validation", "out", "previ
 class TrainSettings(RunSettings):
     """Closed-set training of a new model."""
 
+    recipe: str | None = option(
+        None,
+        "light trains a small head on a frozen backbone, and closed-set is the paper's schedule.  [default: light]",
+        choices=TRAIN_RECIPES,
+    )
     backbone: str = option("facebook/dinov2-small", "A transformers backbone, by Hub name or folder.")
     backbone_layers: tuple[int, ...] = option((), "The backbone's stages to read; repeat for each.")
     architecture: str = option(
@@ -175,20 +209,37 @@ class TrainSettings(RunSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.data:
-            raise RbaError("A new model learns its classes from labels. Pass --data DIR beside --ordinary.")
         if self.width is not None and self.width % 32:
             raise RbaError(f"width must be a multiple of 32, not {self.width}.")
+
+    @classmethod
+    def recipe_for(cls, given: Mapping[str, object]) -> str:
+        return "light"
+
+    def require_inputs(self) -> None:
+        super().require_inputs()
+        if not self.data:
+            raise RbaError("A new model learns its classes from labels. Pass --data DIR beside --ordinary.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FinetuneSettings(RunSettings):
     """Fine-tuning with outliers."""
 
+    recipe: str | None = option(
+        None,
+        "paper is the paper's fine-tune. camera is a short run that fits a model to footage without labels.  "
+        "[default: paper, or camera with --ordinary]",
+        choices=FINETUNE_RECIPES,
+    )
     model: Any = option(None, f"The model to start from: a name, a folder or a checkpoint.  [default: {DEFAULT_MODEL}]")
     revision: str | None = option(None, "Its revision on the Hub.")
     normalisation: str | None = option(None, NORMALISATION_HELP)
-    outliers: tuple[str, ...] = option((), "A COCO folder or JSON, its ood_seg masks, or cut-outs. Repeatable.")
+    outliers: tuple[str, ...] = option(
+        (),
+        "What to paste: a COCO folder or JSON, a folder of cut-outs, or coco to download what is needed. Repeatable.  "
+        "[required, unless the masks mark outliers]",
+    )
     objective: Any = option("rba", "rba, mse, l1, bce, kl, likelihood, pebal or dense_hybrid.")
     alpha: float = option(5.0, "The score that rba, mse and l1 pull outliers towards.")
     outlier_weight: float = option(1.0, "Weight of the objective beside the usual losses.", least=0)
@@ -214,6 +265,10 @@ class FinetuneSettings(RunSettings):
     second_look: bool | None = option(None, "The result looks again at the far road.  [default: as the model does]")
     heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
 
+    @classmethod
+    def recipe_for(cls, given: Mapping[str, object]) -> str:
+        return "camera" if given.get("ordinary") else "paper"
+
     def describe(self) -> JsonObject:
         # One source is recorded as a plain name.
         sources = list(self.outliers)
@@ -223,8 +278,7 @@ class FinetuneSettings(RunSettings):
         super().__post_init__()
         if self.heads_only and self.scope != "heads":
             raise RbaError(f"--heads-only would lose what --scope {self.scope} trains. Drop one of them.")
-        if self.heads_only and self.decoders_only:
-            raise RbaError("A model is saved with --heads-only or with --decoders-only, not both. Drop one.")
+        stored_part(self.heads_only, self.decoders_only)
         if self.scene_probability and not self.inlier_weight:
             raise RbaError("Scenes teach through the inlier loss. Set --inlier-weight, for example to 1.")
 

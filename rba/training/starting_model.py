@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from rba.inference.segmenter import AnomalySegmenter
@@ -12,29 +14,28 @@ from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
 from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
+from rba.training.recipes import read_recipe
 from rba.training.settings import FinetuneSettings
+from rba.utils.files import PathLike
 
-# A short run on few samples, which takes less time than scoring 300 frames.
-ANY_MODEL: dict[str, object] = {
-    "steps": 200,
-    "batch_size": 8,
-    "cache_samples": 400,
-    "max_gradient_norm": 1.0,
-    "mask_loss": "dense",
-    "objective": "likelihood",
-    "outlier_weight": 4.0,
-    "inlier_weight": 12.0,
-    "paste": "staged",
-    "paste_probability": 0.7,
-    "scene_probability": 0.25,
-    "pool_size": 0,
-}
-# Its heads alone are too small to learn a bonnet.
-LIGHT_MODEL: dict[str, object] = {"scope": "decoders", "learning_rate": 3e-4, "crop": (308, 504), "keep_start": 0.2}
 INHERITED = ("matching", "common_vote_weight")
 
 
-def open_start(settings: FinetuneSettings) -> Bundle:
+def open_start(config: PathLike | None, given: Mapping[str, object]) -> tuple[Bundle, FinetuneSettings]:
+    """The model, and all the settings of a run on it."""
+    bundle = _open_model(FinetuneSettings.load(config, **given))
+    settings = FinetuneSettings.load(config, partial(adapt_recipe, bundle), **given)
+    bundle.settle_normalisation(settings.normalisation)
+    return bundle, replace(settings, model=bundle.name) if settings.model is None else settings
+
+
+def settled(config: PathLike | None, given: Mapping[str, object]) -> FinetuneSettings:
+    """All the settings of a run. The paper's recipe is the same for every model, so it needs none loaded."""
+    settings = FinetuneSettings.load(config, **given)
+    return settings if settings.recipe == "paper" else open_start(config, given)[1]
+
+
+def _open_model(settings: FinetuneSettings) -> Bundle:
     """A model in memory is copied."""
     if settings.model is None:
         return _default_start(Path(str(settings.out), CHECKPOINT_FILE))
@@ -56,17 +57,17 @@ def _default_start(checkpoint: Path) -> Bundle:
     return load_bundle(DEFAULT_MODEL, HubOptions())
 
 
-def suited_settings(bundle: Bundle, given: Mapping[str, object]) -> dict[str, object]:
-    """The defaults of a run with ordinary frames. They give way to what the user chose."""
-    if not given.get("ordinary"):
-        return {}
-    suited = ANY_MODEL | (LIGHT_MODEL if bundle.model.config.model_type == "rba_light" else {})
-    latest = bundle.training[-1] if bundle.training else {}
-    suited |= {name: latest[name] for name in INHERITED if name in latest}
+def adapt_recipe(bundle: Bundle, name: str, given: Mapping[str, object]) -> dict[str, object]:
+    """The recipe as it suits this model and what the user chose."""
+    conditions = {
+        "light_model": bundle.model.config.model_type == "rba_light",
+        "nothing_to_cache": given.get("scope") == "all" or not parts_of(bundle.model).stages,
+    }
+    latest = bundle.training[-1] if bundle.training and name == "camera" else {}
+    settings = read_recipe(name, [condition for condition, holds in conditions.items() if holds])
+    settings |= {key: latest[key] for key in INHERITED if key in latest}
     if given.get("heads_only"):
-        suited["scope"] = "heads"
+        settings["scope"] = "heads"
     if given.get("matching", "fixed") != "fixed":
-        suited["common_vote_weight"] = 0.0
-    if given.get("scope") == "all" or not parts_of(bundle.model).stages:  # Nothing can be cached.
-        suited |= {"cache_samples": 0, "steps": 100}
-    return suited
+        settings["common_vote_weight"] = 0.0
+    return settings

@@ -50,7 +50,7 @@ def make_validator(
         return None
     frames = _open_validation(settings, bundle)
     by_classes = not frames.holds_anomalies
-    check_frames(frames, settings.workers)
+    check_frames(frames, settings.threads)
 
     def validate() -> tuple[float, JsonObject]:
         segmenter = AnomalySegmenter(bundle, scorer, device=device)

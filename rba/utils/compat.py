@@ -201,6 +201,19 @@ def has_native_bfloat16() -> bool:
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
+def can_train_through_grid_sample(device: torch.device) -> bool:
+    """Before torch 2.13, MPS lacks its backward pass."""
+    if device.type in ("cpu", "cuda"):
+        return True
+    try:
+        with torch.enable_grad():
+            maps = torch.zeros(1, 1, 2, 2, device=device, requires_grad=True)
+            nn.functional.grid_sample(maps, maps.detach(), align_corners=False).sum().backward()
+    except NotImplementedError:
+        return False
+    return True
+
+
 def int8_convolution() -> Callable[..., Tensor] | None:
     """oneDNN's operator, which lost the "2d" in its name."""
     return getattr(torch.ops.onednn, "qconv_pointwise", None) or getattr(torch.ops.onednn, "qconv2d_pointwise", None)

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rba import RbaError
-from rba.augmentation.anomaly_mix import paste, paste_photo
+from rba.augmentation.anomaly_mix import AnomalyMix, paste
 from rba.augmentation.outliers.pool import Cutout, Pool
 from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.pasting.base import PASTING
 from rba.augmentation.samples import Samples
 from rba.data.class_names import find_class
 from rba.data.known import check_frames, for_classes, open_known
@@ -118,11 +119,13 @@ def test_pasting_changes_pixels_and_labels_together(top, left):
     assert (labels == OUTLIER).sum() == (min(64, top + 10) - max(0, top)) * (min(96, left + 10) - max(0, left))
 
 
-@pytest.mark.parametrize("single", [False, True])
-def test_samples_follow_from_their_number(classes, coco, single):
-    pool = open_outliers(coco, CLASSES, single_instances=single, min_side=0)
+@pytest.mark.parametrize("name", list(PASTING))
+def test_samples_follow_from_their_number(classes, coco, name):
+    pool = open_outliers(coco, CLASSES, single_instances=PASTING[name].single_instances, min_side=0)
     frames = [for_classes(open_known(classes), CLASSES)]
-    samples = Samples(frames, pool, (64, 64), (0.5, 1.1), 0.5, single, [1], camera_changes=True)
+    samples = Samples(
+        frames, (64, 64), (0.5, 1.1), AnomalyMix(pool, CLASSES, 0.5), PASTING[name]([1], [1]), camera_changes=True
+    )
     drawn = [samples[number] for number in range(60)]
     assert {(image.shape, labels.shape) for image, labels in drawn} == {((64, 64, 3), (64, 64))}
     assert 15 < sum((labels == OUTLIER).any() for _, labels in drawn) < 45
@@ -133,5 +136,5 @@ def test_samples_follow_from_their_number(classes, coco, single):
 def test_a_cutout_that_does_not_fit_is_shrunk(cutout, pasted, tmp_path):
     image, labels = np.zeros((40, 64, 3), np.uint8), np.zeros((40, 64), np.uint8)
     pool = Pool([Cutout(tmp_path, lambda: np.full((*cutout, 4), 255, np.uint8), OUTLIER)])
-    paste_photo(image, labels, pool, np.random.default_rng(0))
+    AnomalyMix(pool, CLASSES).paste_into(image, labels, np.random.default_rng(0))
     assert (labels == OUTLIER).sum() == (image[..., 0] == 255).sum() == pasted

@@ -12,6 +12,7 @@ from pycocotools import mask as rle
 
 from rba import RbaError, load_benchmark
 from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.pasting.staged import Staged
 from rba.data.class_names import find_class
 from rba.data.decoding.drawings import coco_mask
 from rba.data.decoding.rasters import read_raster
@@ -283,11 +284,11 @@ def test_one_box_among_masks_is_passed_over(tmp_path):
 
 
 def test_staging_leaves_street_furniture_out(coco, tmp_path):
-    options = {"single_instances": True, "staged": True}
+    options = {"single_instances": True, "ordinary": Staged.ordinary_categories}
     assert len(open_outliers(coco, CLASSES, **options).outliers) == 3
     with pytest.raises(RbaError, match="known or excluded: bench"):
         open_outliers(cows(tmp_path, category="bench"), CLASSES, **options)
-    for other in ({"keep": ["bench"]}, {"staged": False}):
+    for other in ({"keep": ["bench"]}, {"ordinary": ()}):
         assert [each.label for each in open_outliers(tmp_path, CLASSES, **options | other).outliers] == [OUTLIER] * 3
 
 

@@ -15,7 +15,6 @@ from pycocotools.coco import COCO
 from scipy import ndimage
 
 import rba as package
-from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.samples import Samples, Unlabelled, lower_half
 from rba.data.marked_frames import Focus
 from rba.data.ordinary import open_ordinary
@@ -111,7 +110,7 @@ def test_samples_show_the_ordinary_thing_and_never_teach_the_strange_one(marks):
     for index in range(3):
         labels = frames.focus(index).labels((96, 160))
         assert (labels[has(frames[index], PINK)] == VOID).all() and (labels[has(frames[index], BLUE)] == ORDINARY).all()
-    images = [Samples([], Pool(), (48, 96), unlabelled=unlabelled)[number] for number in range(12)]
+    images = [Samples([], (48, 96), unlabelled=unlabelled)[number] for number in range(12)]
     vivid = [(np.ptp(image, axis=-1) > 70)[labels == ORDINARY].sum() for image, labels in images]
     assert min(vivid) > 30 and np.mean(vivid) > 100  # The thing itself has 64 pixels.
 

@@ -103,7 +103,9 @@ def test_no_outlier_costs_nothing():
 def test_the_usual_losses_are_those_of_transformers():
     output, labels = outputs(batch=1), torch.arange(24 * 28).view(1, 24, 28) // 300 * 2 % 4
     classes = labels.unique()
-    ours = SegmentationLoss(3)(output.class_queries_logits, output.masks_queries_logits, Targets.whole(labels), [5])
+    (ours,) = SegmentationLoss(3)(
+        [(output.class_queries_logits, output.masks_queries_logits)], Targets.whole(labels), [5]
+    )
     torch.manual_seed(5)
     stock = Mask2FormerLoss(Mask2FormerConfig(num_labels=3), {})(
         output.masks_queries_logits,
@@ -125,10 +127,10 @@ def test_the_usual_losses_are_those_of_transformers():
 def test_crops_without_a_class_and_nan_get_through_the_matcher(dense, fixed, label):
     output, targets = outputs(), Targets.whole(torch.full((2, 12, 14), label, dtype=torch.uint8))
     loss = SegmentationLoss(3, dense=dense, fixed=fixed, points=32)
-    assert sum(loss(output.class_queries_logits, output.masks_queries_logits, targets, [0, 1]).values()).isfinite()
+    assert sum(loss([(output.class_queries_logits, output.masks_queries_logits)], targets)[0].values()).isfinite()
     broken = output.class_queries_logits * torch.nan, output.masks_queries_logits * torch.inf
     is_asked_nothing = not fixed and (label == 253 or (label == 255 and dense))  # No query has a class to learn.
-    assert sum(loss(*broken, targets, [0, 1]).values()).isnan() != is_asked_nothing
+    assert sum(loss([broken], targets)[0].values()).isnan() != is_asked_nothing
 
 
 @pytest.mark.parametrize("void_rows", [4, 8])
@@ -138,6 +140,6 @@ def test_the_dense_loss_leaves_a_query_on_void_alone(dense, void_rows):
     labels[:, :void_rows] = 255
     masks = torch.stack([labels[0] == 0, labels[0] == 255, labels[0] == 9])[None] * 12.0 - 6
     classes = torch.tensor([[[8.0, 0, 0], [0, 8, 0], [0, 8, 0]]], requires_grad=True)
-    SegmentationLoss(2, dense=dense, points=64)(classes, masks, Targets.whole(labels), [0])["class"].backward()
+    SegmentationLoss(2, dense=dense, points=64)([(classes, masks)], Targets.whole(labels))[0]["class"].backward()
     _, on_void, empty = classes.grad[0, :, -1]
     assert empty < 0 and (on_void == 0 if dense else on_void < 0)

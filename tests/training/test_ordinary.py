@@ -116,7 +116,9 @@ def test_a_sure_false_alarm_weighs_far_more_than_a_doubt():
 @pytest.mark.parametrize("dense", [False, True])
 def test_an_ordinary_frame_calls_no_query_idle(dense):
     given, targets = outputs(batch=1), Targets.whole(torch.full((1, 12, 14), ORDINARY))
-    losses = SegmentationLoss(3, dense=dense)(given.class_queries_logits, given.masks_queries_logits, targets, [0])
+    (losses,) = SegmentationLoss(3, dense=dense)(
+        [(given.class_queries_logits, given.masks_queries_logits)], targets, [0]
+    )
     assert [loss.item() for loss in losses.values()] == [0, 0, 0]
 
 

@@ -33,10 +33,6 @@ from rba.utils.label_values import ORDINARY, OUTLIER, VOID
 
 # What the paper leaves out; it stands in for the classes of a model without label names.
 STREET_CATEGORIES = ("person", "bicycle", "car", "motorcycle", "bus", "truck", "traffic light", "stop sign")
-# Street furniture and plants are ordinary beside a road, and large furniture is mostly covered by other things.
-UNSTAGED_CATEGORIES = (
-    "bench", "parking meter", "fire hydrant", "potted plant", "broccoli", "dining table", "bed", "sink", "tie",
-)  # fmt: skip
 OUTDOOR_GROUPS = {"vehicle", "outdoor", "animal", "sports"}
 INDOOR_GROUPS = {"furniture", "appliance", "electronic", "indoor", "kitchen"}
 # A smaller or more hidden instance no longer looks like an object.
@@ -76,6 +72,14 @@ class Photo:
     size: tuple[int, int]
     instances: list[Instance]
     is_stored: bool = False
+
+    @staticmethod
+    def locate(names: Sequence[str], annotations: Path) -> list[Path]:
+        return photo_finder(annotations).find_all(names, annotations)
+
+    @property
+    def source(self) -> Path | str:
+        return self.path
 
     def read(self) -> np.ndarray:
         return load_image(self.path)
@@ -132,7 +136,11 @@ def find_annotations(source: Path) -> Path | None:
 
 
 def _category_labels(
-    names: Collection[str], class_names: Sequence[str], exclude: Collection[str], keep: Collection[str], staged: bool
+    names: Collection[str],
+    class_names: Sequence[str],
+    exclude: Collection[str],
+    keep: Collection[str],
+    ordinary: Collection[str],
 ) -> dict[str, int]:
     if unknown := sorted({*exclude, *keep} - set(names)):
         raise RbaError(f"There is no category {unknown[0]!r}. Choose from: {', '.join(sorted(names))}.")
@@ -141,7 +149,7 @@ def _category_labels(
     labels = {}
     for name in names:
         known = VOID if name in exclude or is_background(name) or is_ignored(name) else find_class(name, class_names)
-        if known is None and (find_classes(name, class_names) or (staged and plain(name) in UNSTAGED_CATEGORIES)):
+        if known is None and (find_classes(name, class_names) or plain(name) in ordinary):
             known = VOID
         labels[name] = OUTLIER if known is None or name in keep else known
     _warn_of_doubts([name for name in names if labels[name] == OUTLIER and name not in keep], len(names), class_names)
@@ -175,20 +183,21 @@ def read_photos(
     exclude: Collection[str],
     keep: Collection[str],
     *,
-    staged: bool = False,
+    ordinary: Collection[str] = (),
     label_orientation: str = "auto",
+    kind: type[Photo] = Photo,
 ) -> list[Photo]:
     """The annotated photos, each instance labelled as a known class, as an outlier or as void."""
     coco = read_coco(annotations)
-    labels = _category_labels([category.name for category in coco.categories], class_names, exclude, keep, staged)
+    labels = _category_labels([category.name for category in coco.categories], class_names, exclude, keep, ordinary)
     images = [image for image in coco.images if image.annotations]
-    paths, photos = photo_finder(annotations).find_all([image.file_name for image in images], annotations), []
+    paths, photos = kind.locate([image.file_name for image in images], annotations), []
     for image, path in zip(images, paths, strict=True):
         if label_orientation != "stored":
             image = coco.fitted(image, path)
         size = image.size or read_header(path).size
         instances = [Instance.of(each, labels[each.category.name], size) for each in image.annotations]
-        photos.append(Photo(path.resolve(), size, instances, label_orientation == "stored"))
+        photos.append(kind(path.resolve(), size, instances, label_orientation == "stored"))
     return photos
 
 
@@ -197,7 +206,7 @@ def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int)
     left_out = sorted({each.category for photo in photos for each in photo.instances if each.label != OUTLIER})
     if single_instances:
         cutouts = [
-            Cutout(photo.path, partial(photo.cut, [each]), each.label, each.category)
+            Cutout(photo.source, partial(photo.cut, [each]), each.label, each.category)
             for photo in photos
             for each in photo.instances
             if each.label != VOID and each.is_whole_object
@@ -205,7 +214,7 @@ def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int)
         dropped = "their instances"
     else:
         cutouts = [
-            Cutout(photo.path, partial(photo.cut, photo.instances), OUTLIER)
+            Cutout(photo.source, partial(photo.cut, photo.instances), OUTLIER)
             for photo in photos
             if min(photo.size) >= min_side and all(each.label == OUTLIER for each in photo.instances)
         ]

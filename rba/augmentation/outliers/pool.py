@@ -9,9 +9,12 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Cutout:
-    """An object, or all objects of a photo. `load` gives H×W×4 RGBA, cropped to what is opaque."""
+    """An object, or all objects of a photo. `load` gives H×W×4 RGBA, cropped to what is opaque.
 
-    source: Path
+    `source` is its file, or its name in COCO if it is downloaded on first use.
+    """
+
+    source: Path | str
     load: Callable[[], np.ndarray]
     label: int
     category: str = ""

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rba.augmentation.outliers.coco import coco_pool, find_annotations, read_photos, why_no_outliers
+from rba.augmentation.outliers.coco import Photo, coco_pool, find_annotations, read_photos, why_no_outliers
+from rba.augmentation.outliers.coco_download import RemotePhoto, fetch_annotations, fetch_photos
 from rba.augmentation.outliers.pool import Cutout, Pool, cut_out
 from rba.data.decoding.frame import Frame
 from rba.data.pairing.names import index_folder, pair_by_name
@@ -15,17 +16,18 @@ from rba.data.public import unpacked
 from rba.errors import MissingFileError, RbaError
 from rba.media.discovery import find_files
 from rba.media.images import load_image, open_image, upright
+from rba.utils.files import PathLike
 from rba.utils.label_values import OUTLIER
 
 RENDERED_PREFIX = "ood_seg_"
 
 
 def open_outliers(
-    source: Path,
+    source: PathLike,
     class_names: Sequence[str],
     *,
     single_instances: bool = False,
-    staged: bool = False,
+    ordinary: Collection[str] = (),
     min_side: int = 480,
     exclude: Collection[str] = (),
     keep: Collection[str] = (),
@@ -33,14 +35,20 @@ def open_outliers(
     seed: int = 0,
     label_orientation: str = "auto",
 ) -> Pool:
-    """The pool in `source`, without what the model knows, thinned to `size` outliers unless that is 0."""
-    if not source.exists():
-        raise MissingFileError(f"There is no {source}. Give a COCO folder or a folder of cut-outs.")
-    source = unpacked(source)
+    """The pool in `source`, without what the model knows, thinned to `size` outliers unless that is 0.
+
+    `ordinary` are categories that are no outliers, and that the source need not have.
+    """
+    source = Path(source).expanduser()
+    is_remote = str(source) == "coco" and not source.exists()
+    if not is_remote and not source.exists():
+        raise MissingFileError(f"There is no {source}. Give a COCO folder, a folder of cut-outs, or coco to download.")
+    source = fetch_annotations() if is_remote else unpacked(source)
     rendered = [source] if source.name.startswith(RENDERED_PREFIX) else []
     if not rendered and (annotations := find_annotations(source)):
+        kind = RemotePhoto if is_remote else Photo
         photos = read_photos(
-            annotations, class_names, exclude, keep, staged=staged, label_orientation=label_orientation
+            annotations, class_names, exclude, keep, ordinary=ordinary, label_orientation=label_orientation, kind=kind
         )
         pool = coco_pool(photos, single_instances=single_instances, min_side=min_side)
         if not pool.outliers:
@@ -58,6 +66,8 @@ def open_outliers(
     if 0 < size < len(pool.outliers):
         chosen = np.random.default_rng(seed).choice(len(pool.outliers), size, replace=False)
         pool = replace(pool, outliers=[pool.outliers[index] for index in sorted(chosen)])
+    if is_remote:
+        fetch_photos([str(cutout.source) for cutout in pool.outliers if size], single_instances or not size)
     return pool
 
 

@@ -1,1 +1,3 @@
-"""Ways of pasting outliers beyond the paper's."""
+"""The ways of pasting that `--paste` names. A new one is a file here, and a registration."""
+
+from rba.augmentation.pasting import instances, staged  # noqa: F401

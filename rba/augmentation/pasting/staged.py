@@ -1,16 +1,17 @@
-"""Where staged things go in a sample, and how large they are."""
+"""Small outliers that stand on the road at sizes that suit their distance, among ordinary things that look odd."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from rba.augmentation.anomaly_mix import blend_in, draw_cutout, paste
+from rba.augmentation.anomaly_mix import AnomalyMix, paste
 from rba.augmentation.drawing.canvas import ellipse, log_uniform, paint
 from rba.augmentation.drawing.decoys import add_bonnet, mark_ground
 from rba.augmentation.drawing.solids import draw_solid
 from rba.augmentation.outliers.pool import Cutout, Pool
-from rba.augmentation.transforms import random_window
+from rba.augmentation.pasting.base import PASTING, Pasting, Sample, Uncropped
+from rba.augmentation.pasting.blending import blend_in, draw_cutout
 from rba.utils.label_values import OUTLIER
 
 VEHICLES = ("car", "truck", "bus")
@@ -23,8 +24,6 @@ OBSTACLE_SIZES = (0.02, 0.2)
 # The share of samples whose outliers may stand off the road too, where bins and bollards look just like them.
 OFF_ROAD = 0.15
 WINDOW_TRIES, LEAST_GROUND = 5, 0.15
-# A scene is shown nearly whole, so that its animals keep their shape.
-SCENE_SCALES = (0.7, 1.1)
 
 
 class _Stage:
@@ -84,15 +83,31 @@ class _Stage:
             self.stand(rgba, OUTLIER, size, y, x)
 
 
-def window_on_ground(
-    ground: np.ndarray, crop: tuple[int, int], scales: tuple[float, float], rng: np.random.Generator
-) -> tuple[slice, slice]:
-    """A random window, drawn again if it shows little ground: the sky teaches little."""
-    for _ in range(WINDOW_TRIES):
-        window = random_window(ground.shape, crop, scales, rng)
-        if ground[window].mean() >= LEAST_GROUND:
-            break
-    return window
+@PASTING.register("staged")
+class Staged(Pasting):
+    single_instances = True
+    # Street furniture and plants are ordinary beside a road, and large furniture is mostly covered by other things.
+    ordinary_categories = (
+        "bench", "parking meter", "fire hydrant", "potted plant", "broccoli", "dining table", "bed", "sink", "tie",
+    )  # fmt: skip
+    scene_scales = (0.7, 1.1)  # Nearly whole, so that a scene's animals keep their shape.
+
+    def __call__(self, frame: Uncropped, mix: AnomalyMix, rng: np.random.Generator) -> Sample:
+        ground = frame.lower_half
+        if self.ground:
+            ground = frame.mask_of(self.road if self.road and rng.random() >= OFF_ROAD else self.ground)
+        if frame.is_scene:
+            return frame.cropped(rng)
+        for _ in range(WINDOW_TRIES):  # The sky teaches little.
+            if ground[window := frame.random_window(rng)].mean() >= LEAST_GROUND:
+                break
+        window = frame.focused(window, rng)
+        image, labels = frame.image[window], frame.labels[window]
+        stage(image, labels, ground[window], mix.pool, rng)
+        return image, labels
+
+    def signature(self) -> list[object]:
+        return ["staged", self.road]
 
 
 def stage(image: np.ndarray, labels: np.ndarray, ground: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:

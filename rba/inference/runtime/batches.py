@@ -14,6 +14,7 @@ Item = TypeVar("Item")
 GPU_BATCH_SIZE = 4
 # The frames of a batch and their maps wait in the main memory, so a batch ends at this many pixels.
 MOST_PIXELS = 40_000_000
+OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
 
 
 def choose_batch_size(batch_size: int | None, device: torch.device) -> int:
@@ -65,5 +66,6 @@ def split_outputs(outputs: MaskOutputs, count: int) -> list[MaskOutputs]:
 
 def is_out_of_memory(error: Exception) -> bool:
     """Only CUDA has an error class for it."""
-    says_so = any(words in str(error) for words in ("out of memory", "can't allocate memory", "not enough memory"))
-    return says_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return any(words in str(error) for words in OUT_OF_MEMORY) or isinstance(
+        error, torch.OutOfMemoryError | MemoryError
+    )

@@ -62,5 +62,7 @@ def choose_mixed_precision(setting: str, device: torch.device) -> str:
     """The precision to train at, by accelerate's names."""
     if setting == "auto":
         on_gpu = "bf16" if device.type == "cuda" and torch.cuda.is_bf16_supported(False) else "fp16"
-        setting = os.environ.get("ACCELERATE_MIXED_PRECISION", on_gpu if device.type == "cuda" else "no")
+        # The launcher exports "no" unless it is told otherwise, so that says nothing.
+        if (setting := os.environ.get("ACCELERATE_MIXED_PRECISION", "no")) == "no" and device.type == "cuda":
+            setting = on_gpu
     return "no" if setting == "bf16" and choose_precision("bfloat16", device) == "float32" else setting

@@ -15,7 +15,7 @@ from torch import distributed
 Item = TypeVar("Item")
 Metric = TypeVar("Metric", bound="Mergeable")
 
-# One process may get the long video, and the others wait for it.
+# One process may get the long video or push the model, and the others wait for it.
 PATIENCE = timedelta(days=1)
 
 

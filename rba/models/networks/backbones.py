@@ -16,6 +16,16 @@ def patch_size_of(config: PretrainedConfig) -> int | None:
     return math.lcm(*size) if isinstance(size, Sequence) else size
 
 
+def named_backbone(config: PretrainedConfig) -> tuple[str, str | None] | None:
+    """The name and commit on the Hub of a model's frozen backbone, if it is from there."""
+    name = getattr(config, "backbone_name", None)
+    return (name, getattr(config, "backbone_revision", None)) if name else None
+
+
+def name_backbone(config: PretrainedConfig, name: str | None, revision: str | None) -> None:
+    config.backbone_name, config.backbone_revision = name, revision
+
+
 def load_backbone(name: str, config: PretrainedConfig, **hub: object) -> PreTrainedModel:
     """By its own class, since `AutoBackbone` asks the Hub even about a folder or a cached model."""
     with hub_errors(name), missing_packages(name), quiet_transformers():

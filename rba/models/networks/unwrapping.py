@@ -28,12 +28,17 @@ PATCHES = (*CALL_PATCHES, "peft_config", "_hf_peft_config_loaded")
 logger = logging.getLogger(__name__)
 
 
+def inner_model(given: object) -> PreTrainedModel:
+    """The mask classifier within its wrappers, as the user holds it."""
+    return _checked(_innermost(given) if isinstance(given, nn.Module) else given)
+
+
 def plain_model(given: object) -> PreTrainedModel:
     """The mask classifier in `given`, which is never changed.
 
     That is the model itself if it is plain, and otherwise a copy that shares its weights' memory.
     """
-    model = _checked(_innermost(given) if isinstance(given, nn.Module) else given)
+    model = inner_model(given)
     if not any(map(_needs_work, model.modules())) and _class_count(model) is None:
         return model
     _warn_of_own_forwards(model)

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, TypedDict
+from typing import TypedDict
 
 from safetensors.torch import load_file
 from torch import Tensor
@@ -23,8 +23,6 @@ SCORERS_FILE = "scorers.safetensors"
 SETTINGS_ID = "rba_save_id"
 
 logger = logging.getLogger(__name__)
-
-Stored = Literal["whole", "decoders", "heads"]
 
 
 class Origin(TypedDict):
@@ -53,7 +51,6 @@ class Bundle:
         heads_only: Whether it was stored as heads alone.
         card: A model card that someone wrote for it, which saving keeps.
         second_look: Whether it looks again at the far road unless told otherwise.
-        backbone: Where on the Hub the frozen backbone of a Mask2Former is from.
         mask_values: How its processor reads masks whose values have no names.
         takes_raw_values: Whether the user has said that it takes pixel values that are not normalised.
     """
@@ -73,7 +70,6 @@ class Bundle:
     heads_only: bool = False
     card: str | None = None
     second_look: bool = False
-    backbone: Origin | None = None
     mask_values: MaskValues = PLAIN_MASKS
     takes_raw_values: bool = False
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from transformers import AutoModelForUniversalSegmentation, PretrainedConfig, PreTrainedModel
 
 from rba.errors import RbaError
-from rba.models.networks.backbones import load_pinned_backbone
+from rba.models.networks.backbones import load_pinned_backbone, named_backbone
 from rba.models.networks.parts import is_within, parts_of
 from rba.models.storage.bundle import Origin
 from rba.models.storage.hub import HubOptions
@@ -18,9 +18,8 @@ def _own_backbone(model: PreTrainedModel) -> nn.Module:
     return model.get_submodule(parts_of(model).backbone[0])
 
 
-def _named_weights(model: PreTrainedModel, backbone: Origin, hub: HubOptions) -> dict[str, Tensor]:
-    config = model.config.backbone_config
-    return load_pinned_backbone(str(backbone["name"]), config, backbone["revision"], **hub.access).state_dict()
+def _named_weights(model: PreTrainedModel, name: str, revision: str | None, hub: HubOptions) -> dict[str, Tensor]:
+    return load_pinned_backbone(name, model.config.backbone_config, revision, **hub.access).state_dict()
 
 
 def decoder_tensors(model: PreTrainedModel) -> dict[str, Tensor]:
@@ -29,12 +28,12 @@ def decoder_tensors(model: PreTrainedModel) -> dict[str, Tensor]:
     return {name: value.contiguous() for name, value in model.state_dict().items() if not is_within(name, backbone)}
 
 
-def require_named_backbone(model: PreTrainedModel, backbone: Origin | None, hub: HubOptions) -> None:
-    if backbone is None:
+def require_named_backbone(model: PreTrainedModel, hub: HubOptions) -> None:
+    if (backbone := named_backbone(model.config)) is None:
         raise RbaError("Decoders alone need a model that rba trained on a backbone from the Hub. Save the whole model.")
-    own, named = _own_backbone(model).state_dict(), _named_weights(model, backbone, hub)
+    own, named = _own_backbone(model).state_dict(), _named_weights(model, *backbone, hub)
     if not all(torch.equal(value.cpu(), named[name]) for name, value in own.items()):
-        raise RbaError(f"The backbone differs from {backbone['name']}. Save the whole model instead.")
+        raise RbaError(f"The backbone differs from {backbone[0]}. Save the whole model instead.")
 
 
 def assemble(config: PretrainedConfig, file: Path, backbone: Origin, hub: HubOptions) -> PreTrainedModel:
@@ -42,7 +41,7 @@ def assemble(config: PretrainedConfig, file: Path, backbone: Origin, hub: HubOpt
         raise RbaError(f"{file} is missing. Fetch the model again.")
     with torch.random.fork_rng(devices=[]):  # Loading must not move the user's seed on.
         model = AutoModelForUniversalSegmentation.from_config(config, dtype=torch.float32)
-        _own_backbone(model).load_state_dict(_named_weights(model, backbone, hub))
+        _own_backbone(model).load_state_dict(_named_weights(model, str(backbone["name"]), backbone["revision"], hub))
     stored = load_file(file)
     for name, value in decoder_tensors(model).items():
         if name not in stored or stored[name].shape != value.shape:

@@ -12,6 +12,7 @@ from transformers import (
 from rba.errors import MissingFileError, RbaError, first_line
 from rba.media.discovery import files_in, listed
 from rba.models.networks.auto import register_architectures
+from rba.models.networks.backbones import name_backbone
 from rba.models.networks.preprocessing import Preprocessing, mask_values_of
 from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS, merge_adapter, require_peft
 from rba.models.storage.bundle import (
@@ -132,7 +133,7 @@ def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> B
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
     bundle.heads_only, bundle.second_look = "heads_for" in settings, bool(settings.get("second_look"))
-    bundle.backbone, bundle.takes_raw_values = settings.get("backbone"), bool(settings.get("takes_raw_values"))
+    bundle.takes_raw_values = bool(settings.get("takes_raw_values"))
     bundle.mask_values = mask_values_of(settings.get("masks") or processor)
     if (folder / SCORERS_FILE).is_file():
         bundle.scorer_states = read_states(folder / SCORERS_FILE)
@@ -157,6 +158,8 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
             model = load_decoders(name, folder, settings, replace(hub, revision=commit))
         else:
             model = load_model(name, folder, replace(hub, revision=commit))
+        if backbone := settings.get("backbone"):
+            name_backbone(model.config, backbone["name"], backbone["revision"])
         bundle = read_bundle(model, folder, settings)
     except SafetensorError as error:
         raise RbaError(f"The weights of {name} are damaged ({first_line(error)}). Fetch them again.") from error

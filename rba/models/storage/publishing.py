@@ -30,7 +30,6 @@ def without_local_places(bundle: Bundle) -> Bundle:
         *PUBLIC_SETS,
         base["name"],
         getattr(bundle.model.config, "backbone_name", None),
-        bundle.backbone["name"] if bundle.backbone else None,
     }
 
     def shown(place: object) -> object:

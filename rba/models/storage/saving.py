@@ -10,6 +10,7 @@ from pathlib import Path
 from safetensors.torch import save_file
 
 from rba.errors import RbaError
+from rba.models.networks.backbones import named_backbone
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
 from rba.models.networks.preprocessing import processor_entries
@@ -24,7 +25,6 @@ from rba.models.storage.bundle import (
     STORED_FIELDS,
     Bundle,
     Origin,
-    Stored,
     flatten_states,
 )
 from rba.models.storage.card import is_generated_card, model_card
@@ -32,6 +32,7 @@ from rba.models.storage.decoders import decoder_tensors, require_named_backbone
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
 from rba.models.storage.loading import load_bundle
+from rba.models.storage.parts_saved import Stored
 from rba.models.storage.publishing import is_public, public_origin, without_local_places, without_source_folders
 from rba.utils.compat import config_for_all_versions
 from rba.utils.files import digest, read_json, stamp, write_json, write_text
@@ -47,12 +48,6 @@ MODEL_FILES = (
 logger = logging.getLogger(__name__)
 
 
-def stored_part(heads_only: bool, decoders_only: bool) -> Stored:
-    if heads_only and decoders_only:
-        raise RbaError("A model is saved with heads_only or with decoders_only, not both. Drop one.")
-    return "heads" if heads_only else "decoders" if decoders_only else "whole"
-
-
 def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise RbaError(f"{folder} is a file. Choose a folder for the model.")
@@ -62,10 +57,10 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
 
 def write_settings(bundle: Bundle, folder: Path, **extra: object) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
-    stored |= {
-        name: value for name in ("second_look", "backbone", "takes_raw_values") if (value := getattr(bundle, name))
-    }
+    stored |= {name: value for name in ("second_look", "takes_raw_values") if (value := getattr(bundle, name))}
     stored |= {"masks": masks} if (masks := processor_entries(bundle.mask_values)) else {}
+    if (backbone := named_backbone(bundle.model.config)) and bundle.model.config.model_type != "rba_light":
+        stored["backbone"] = Origin(name=backbone[0], revision=backbone[1], subfolder=None)  # Where version 3 has it.
     version = 3 if "decoders_only" in extra else 2 if bundle.second_look else 1
     settings = stamp(version) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
@@ -104,9 +99,11 @@ def _write_heads(bundle: Bundle, folder: Path) -> JsonObject:
 
 
 def _write_decoders(bundle: Bundle, folder: Path) -> JsonObject:
-    if getattr(bundle.model.config, "backbone_name", None):  # A light model is always stored so.
+    if bundle.model.config.model_type == "rba_light" and named_backbone(
+        bundle.model.config
+    ):  # A light model is always stored so.
         return _write_model(bundle, folder)
-    require_named_backbone(bundle.model, bundle.backbone, HubOptions())
+    require_named_backbone(bundle.model, HubOptions())
     save_file(decoder_tensors(bundle.model), folder / DECODERS_FILE)
     bundle.model.config.to_json_file(folder / "config.json")
     return {"decoders_only": True}

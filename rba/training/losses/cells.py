@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d
 
+from rba.utils.transfers import upload
+
 # A speck must not outweigh the rest of its sample.
 GREATEST_WEIGHT = 20.0
 RIM_CELLS = 2
@@ -28,11 +30,12 @@ class Cells:
     weight: Tensor
 
     @classmethod
-    def of(cls, inlier: Tensor, outlier: Tensor, size: tuple[int, int]) -> "Cells":
-        """From two B×H×W masks."""
-        inliers, outliers = interpolate(torch.stack([inlier, outlier]).float(), size, mode="area")
-        weights = torch.stack([_object_weights(sample) for sample in outliers.cpu().numpy()]).to(outliers.device)
+    def of(cls, inlier: Tensor, outlier: Tensor, size: tuple[int, int], device: torch.device) -> "Cells":
+        """From two B×H×W masks on the host. MPS could not pool between sizes that do not divide."""
+        shares = interpolate(torch.stack([inlier, outlier]).float(), size, mode="area")
+        weights = upload(torch.stack([_object_weights(sample) for sample in shares[1].numpy()]), device)
         rims = max_pool2d(weights, 2 * RIM_CELLS + 1, 1, RIM_CELLS)
+        inliers, outliers = upload(shares, device)
         return cls(inliers, outliers, torch.where(weights > 0, weights, rims))
 
 

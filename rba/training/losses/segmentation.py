@@ -5,34 +5,34 @@ sample, with totals of the whole step as divisors, makes a step the same on any 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, softplus
-from transformers import Mask2FormerConfig
 from transformers.models.mask2former import modeling_mask2former as stock
 
 from rba.training.losses.targets import Counts, SampleLabels, Targets
-from rba.utils.label_values import ORDINARY, OUTLIER
+from rba.utils.transfers import upload
 
 WEIGHTS = {"class": 2.0, "mask": 5.0, "dice": 5.0}
 NO_OBJECT_WEIGHT = 0.1
+# Of three times as many candidates as points, those nearest to a mask's edge give three quarters of the points.
+OVERSAMPLING, EDGE_SHARE = 3.0, 0.75
 IGNORED = -1
 
 
-def label_shares(labels: Tensor, size: Sequence[int], num_classes: int) -> tuple[Tensor, Tensor]:
-    """Each class's share of the labelled pixels in each cell of a grid, K×N, and which N cells are used."""
-    rows = torch.arange(labels.shape[0], device=labels.device) * size[0] // labels.shape[0]
-    columns = torch.arange(labels.shape[1], device=labels.device) * size[1] // labels.shape[1]
-    kinds = torch.full((256,), num_classes + 1, device=labels.device)
-    kinds[:num_classes], kinds[OUTLIER] = torch.arange(num_classes), num_classes
-    cells = size[0] * size[1]
-    bins = kinds[labels.long()] * cells + rows[:, None] * size[1] + columns
-    counts = bins.flatten().bincount(minlength=(num_classes + 2) * cells).view(-1, cells)
-    labelled = counts[:-1].sum(0)
-    used = labelled > counts[-1]
-    return counts[:num_classes, used] / labelled[used], used
+@dataclass(frozen=True)
+class _Prediction:
+    """One decoder layer's for one sample: Q×(K+1) and Q×h×w. Without a `seed`, torch's random stream goes on."""
+
+    class_logits: Tensor
+    mask_logits: Tensor
+    truth: SampleLabels
+    seed: int | None
 
 
 class SegmentationLoss(nn.Module):
@@ -45,112 +45,137 @@ class SegmentationLoss(nn.Module):
 
     def __init__(self, num_classes: int, *, dense: bool = False, fixed: bool = False, points: int = 12544) -> None:
         super().__init__()
-        self.num_classes, self.dense, self.fixed = num_classes, dense, fixed
-        self.stock = stock.Mask2FormerLoss(Mask2FormerConfig(num_labels=num_classes, train_num_points=points), {})
+        self.num_classes, self.dense, self.fixed, self.points = num_classes, dense, fixed, points
 
     def forward(
-        self, class_logits: Tensor, mask_logits: Tensor, targets: Targets, seeds: Sequence[int]
-    ) -> dict[str, Tensor]:
-        """This pass's share of each weighted loss. `seeds` fixes each sample's random points."""
-        totals = dict.fromkeys(WEIGHTS, class_logits.new_zeros(()))
-        for classes, masks, truth, seed in zip(class_logits, mask_logits, targets.samples, seeds, strict=True):
-            torch.manual_seed(seed)
-            for name, value in self._sample(classes, masks, truth, targets.counts).items():
-                totals[name] = totals[name] + WEIGHTS[name] * value
+        self, layers: Sequence[tuple[Tensor, Tensor]], targets: Targets, seeds: Sequence[int] | None = None
+    ) -> list[dict[str, Tensor]]:
+        """For each layer's class and mask logits, this pass's share of each weighted loss.
+
+        `seeds` fixes each sample's random points.
+        """
+        predictions = [
+            _Prediction(classes, masks, truth, None if seeds is None else seeds[row] + depth)
+            for depth, layer in enumerate(layers)
+            for row, (classes, masks, truth) in enumerate(zip(*layer, targets.samples, strict=True))
+        ]
+        like = layers[0][0]
+        class_weights = upload(torch.tensor([1.0] * self.num_classes + [NO_OBJECT_WEIGHT]).to(like.dtype), like.device)
+        matched = zip(predictions, self._match(predictions), strict=True)
+        totals = [dict.fromkeys(WEIGHTS, like.new_zeros(())) for _ in layers]
+        for total in totals:
+            for prediction, pairs in islice(matched, len(targets.samples)):
+                for name, value in self._losses(prediction, pairs, class_weights, targets.counts).items():
+                    total[name] = total[name] + WEIGHTS[name] * value
         return totals
 
-    def _sample(
-        self, class_logits: Tensor, mask_logits: Tensor, truth: SampleLabels, counts: Counts
+    def _is_dense(self, truth: SampleLabels) -> bool:
+        return self.dense or truth.is_partial
+
+    def _match(self, predictions: Sequence[_Prediction]) -> list[np.ndarray]:
+        """For each, 2×N: queries, and their rows among the sample's classes. The host waits once for all costs."""
+        if self.fixed:
+            return [np.tile(np.arange(self.num_classes), (2, 1))] * len(predictions)
+        costs = [self._costs(prediction) for prediction in predictions]
+        on_host = torch.cat([cost.flatten() for cost in costs]).cpu().split([cost.numel() for cost in costs])
+        return [
+            np.stack(linear_sum_assignment(flat.view(cost.shape))) for flat, cost in zip(on_host, costs, strict=True)
+        ]
+
+    def _matching_points(self, prediction: _Prediction) -> Tensor:
+        if prediction.seed is not None:
+            torch.manual_seed(prediction.seed)
+        return random_points(1, 0 if self.fixed else self.points, prediction.mask_logits)
+
+    @torch.no_grad()
+    def _costs(self, prediction: _Prediction) -> Tensor:
+        """Q×N, for the N classes that the sample shows."""
+        truth, mask_logits = prediction.truth, _finite(prediction.mask_logits)
+        grid = truth.on_grid(mask_logits, self.num_classes) if self._is_dense(truth) else None
+        if not len(truth.present) or (grid is not None and not len(grid.used)):
+            return mask_logits.new_zeros(len(mask_logits), 0)
+        if grid is not None:
+            logits, shares = mask_logits.flatten(1).index_select(1, grid.used), grid.shares[truth.present]
+        else:  # All masks share these points, so they are sampled as the channels of one map.
+            points = self._matching_points(prediction)
+            logits, shares = (_at(maps[None], points)[0] for maps in (mask_logits, truth.masks(truth.present, points)))
+        # The cross-entropy is softplus(x) − x·y, and its first term is the same for every target.
+        entropy = softplus(logits).mean(1, keepdim=True) - logits @ shares.T / logits.shape[1]
+        return (
+            WEIGHTS["mask"] * entropy
+            + WEIGHTS["dice"] * stock.pair_wise_dice_loss(logits, shares)
+            - WEIGHTS["class"] * _finite(prediction.class_logits).softmax(-1)[:, truth.present]
+        )
+
+    def _losses(
+        self, prediction: _Prediction, pairs: np.ndarray, class_weights: Tensor, counts: Counts
     ) -> dict[str, Tensor]:
-        labels, histogram = truth.labels, truth.histogram
-        # An inlier of no stated class may belong to any query, so it is no background and no query is idle.
-        present, is_partial = histogram[:ORDINARY].nonzero()[:, 0], bool(histogram[ORDINARY])
-        classes = torch.arange(self.num_classes, device=labels.device) if self.fixed else present
+        truth, class_logits = prediction.truth, prediction.class_logits
         num_masks = counts.samples * self.num_classes if self.fixed else counts.masks
-        queries = classes
-        losses: dict[str, Tensor] = {}
-        if len(classes):
-            compare = self._compare_dense if self.dense or is_partial else self._compare_points
-            queries, classes, losses = compare(class_logits, mask_logits, truth, classes, num_masks)
-        wanted = torch.full((len(class_logits),), self.num_classes, device=labels.device)
-        wanted[queries] = classes
-        if is_partial and not self.fixed:
-            wanted[wanted == self.num_classes] = IGNORED
-        elif self.dense and not self.fixed:  # What lies on void may well be a class that these labels leave out.
-            shown, used = mask_logits.flatten(1) > 0, label_shares(labels, mask_logits.shape[1:], self.num_classes)[1]
-            wanted[(wanted == self.num_classes) & (2 * (shown & ~used).sum(1) > shown.sum(1))] = IGNORED
+        # An inlier of no stated class may belong to any query, so then no query is idle.
+        idle = IGNORED if truth.is_partial and not self.fixed else self.num_classes
+        classes = np.arange(self.num_classes) if self.fixed else truth.present_on_host
+        wanted = np.full(len(class_logits), idle)
+        wanted[pairs[0]] = classes[pairs[1]]
+        labels, losses = upload(torch.from_numpy(wanted), class_logits.device), {}
+        if pairs.size:
+            compare = self._compare_dense if self._is_dense(truth) else self._compare_points
+            losses = compare(prediction, pairs[0], classes[pairs[1]], num_masks)
+        if self.dense and not self.fixed:  # What lies on void may well be a class that these labels leave out.
+            shown = prediction.mask_logits.flatten(1) > 0
+            on_labels = shown.index_select(1, truth.on_grid(prediction.mask_logits, self.num_classes).used)
+            labels = labels.masked_fill((labels == idle) & (2 * on_labels.sum(1) < shown.sum(1)), IGNORED)
         unmatched = max(0, counts.samples * len(class_logits) - num_masks)
-        class_loss = cross_entropy(class_logits, wanted, self.stock.empty_weight, ignore_index=IGNORED, reduction="sum")
+        class_loss = cross_entropy(class_logits, labels, class_weights, ignore_index=IGNORED, reduction="sum")
         return losses | {"class": class_loss / (num_masks + NO_OBJECT_WEIGHT * unmatched)}
 
     def _compare_points(
-        self, class_logits: Tensor, mask_logits: Tensor, truth: SampleLabels, classes: Tensor, num_masks: float
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        masks = truth.masks(classes)
-        queries = chosen = classes
-        if not self.fixed:
-            # All masks share these points, so they are sampled as the channels of one map.
-            points = torch.rand(1, self.stock.num_points, 2, device=masks.device)
-            logits, shares = (_at(maps[None], points)[0] for maps in (_finite(mask_logits), masks))
-            queries, chosen = _match(class_logits, logits, shares, classes)
-        matched = mask_logits.index_select(0, queries)[:, None]
+        self, prediction: _Prediction, queries: np.ndarray, classes: np.ndarray, num_masks: float
+    ) -> dict[str, Tensor]:
+        rows, ids = upload(torch.from_numpy(np.stack([queries, classes])), prediction.mask_logits.device)
+        matched = prediction.mask_logits.index_select(0, rows)[:, None]
         with torch.no_grad():
-            points = self._doubtful_points(matched)
-            # Reordering the points is cheaper than reordering masks of the image's size.
-            spread = points.new_zeros(len(masks), *points.shape[1:]).index_copy_(0, chosen, points)
-            shares = _at(masks[:, None], spread)[chosen, 0]
+            self._matching_points(prediction)  # The points for the loss come after these in the seed's stream.
+            points = self._points_near_edges(matched)
+            shares = _at(prediction.truth.masks(ids, points)[:, None], points)[:, 0]
         logits = _at(matched, points)[:, 0]
-        losses = {
+        return {
             "mask": stock.sigmoid_cross_entropy_loss(logits, shares, num_masks),
             "dice": stock.dice_loss(logits, shares, num_masks),
         }
-        return queries, classes[chosen], losses
 
-    def _doubtful_points(self, logits: Tensor) -> Tensor:
-        """For N×1×h×w logits, N×P×2 points: mostly the candidates nearest to each mask's edge, and some anywhere."""
-        count, wanted = len(logits), self.stock.num_points
-        doubtful = int(self.stock.importance_sample_ratio * wanted)
-        candidates = torch.rand(count, int(wanted * self.stock.oversample_ratio), 2, device=logits.device)
-        nearest = _at(logits, candidates)[:, 0].abs_().topk(doubtful, largest=False, sorted=False).indices
-        anywhere = torch.rand(count, wanted - doubtful, 2, device=logits.device)
+    def _points_near_edges(self, logits: Tensor) -> Tensor:
+        """For N×1×h×w logits, N×P×2 points."""
+        count, near = len(logits), int(EDGE_SHARE * self.points)
+        candidates = random_points(count, int(self.points * OVERSAMPLING), logits)
+        nearest = _at(logits, candidates)[:, 0].abs_().topk(near, largest=False, sorted=False).indices
+        anywhere = random_points(count, self.points - near, logits)
         return torch.cat([candidates.gather(1, nearest[..., None].expand(-1, -1, 2)), anywhere], 1)
 
     def _compare_dense(
-        self, class_logits: Tensor, mask_logits: Tensor, truth: SampleLabels, classes: Tensor, num_masks: float
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        shares, used = label_shares(truth.labels, mask_logits.shape[1:], self.num_classes)
-        logits, shares = mask_logits.flatten(1)[:, used], shares[classes]
-        if not used.any():
-            kept = classes[: len(logits) * self.fixed]
-            return kept, kept, {}
-        queries = chosen = classes
-        if not self.fixed:
-            queries, chosen = _match(class_logits, _finite(logits), shares, classes)
-        logits, shares = logits[queries], shares[chosen]
-        seen = shares.any(1)  # Dice means nothing for an empty mask.
-        losses = {
-            "mask": stock.sigmoid_cross_entropy_loss(logits, shares, num_masks) * used.float().mean(),
-            "dice": stock.dice_loss(logits[seen], shares[seen], num_masks),
+        self, prediction: _Prediction, queries: np.ndarray, classes: np.ndarray, num_masks: float
+    ) -> dict[str, Tensor]:
+        mask_logits = prediction.mask_logits
+        grid = prediction.truth.on_grid(mask_logits, self.num_classes)
+        if not len(grid.used):
+            return {}
+        seen = np.flatnonzero(grid.is_seen[classes])  # Dice means nothing for an empty mask.
+        rows, ids, shown = (upload(torch.from_numpy(each), mask_logits.device) for each in (queries, classes, seen))
+        logits, shares = mask_logits.flatten(1).index_select(1, grid.used).index_select(0, rows), grid.shares[ids]
+        used_share = len(grid.used) / mask_logits[0].numel()
+        return {
+            "mask": stock.sigmoid_cross_entropy_loss(logits, shares, num_masks) * used_share,
+            "dice": stock.dice_loss(logits.index_select(0, shown), shares[shown], num_masks),
         }
-        return queries, classes[chosen], losses
+
+
+def random_points(rows: int, count: int, like: Tensor) -> Tensor:
+    return torch.rand(rows, count, 2, dtype=like.dtype, device=like.device)
 
 
 def _at(maps: Tensor, points: Tensor) -> Tensor:
     """B×C×h×w at B×P×2 points between 0 and 1, as B×C×P."""
     return stock.sample_point(maps, points, align_corners=False)
-
-
-def _match(class_logits: Tensor, logits: Tensor, shares: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-    """The cheapest pairs of a query and a row of `shares`. Both sides are given at the same N places."""
-    # The cross-entropy is softplus(x) − x·y, and its first term is the same for every target.
-    entropy = softplus(logits).mean(1, keepdim=True) - logits @ shares.T / logits.shape[1]
-    cost = (
-        WEIGHTS["mask"] * entropy
-        + WEIGHTS["dice"] * stock.pair_wise_dice_loss(logits, shares)
-        - WEIGHTS["class"] * _finite(class_logits).softmax(-1)[:, classes]
-    )
-    queries, rows = (torch.as_tensor(part).to(classes) for part in linear_sum_assignment(cost.cpu()))
-    return queries, rows
 
 
 def _finite(logits: Tensor) -> Tensor:

@@ -1,9 +1,13 @@
-"""Labels, and the counts that turn sums over them into means over a whole step."""
+"""Labels, and the counts that turn sums over them into means over a whole step.
+
+Whatever decides a tensor's shape is derived from a copy on the host, so that a step never waits for the device.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -11,6 +15,7 @@ from torch.nn.functional import interpolate
 from rba.errors import RbaError
 from rba.training.losses.cells import Cells
 from rba.utils.label_values import ORDINARY, OUTLIER
+from rba.utils.transfers import upload
 
 
 def as_label_batch(masks: object, mask_logits: Tensor, name: str) -> Tensor:
@@ -42,19 +47,52 @@ class Counts(NamedTuple):
         return cls(len(labels), *(float(total.sum()) for total in totals))
 
 
+class Grid(NamedTuple):
+    """A sample's labels on a model's grid.
+
+    Attributes:
+        used: The N cells in which most pixels have a class or are outliers.
+        shares: K×N: each class's share of those pixels.
+        is_seen: For each class, whether it has any.
+    """
+
+    used: Tensor
+    shares: Tensor
+    is_seen: np.ndarray
+
+
 class SampleLabels:
-    """One sample's H×W labels. What is derived from them is kept, since every decoder layer needs the same."""
+    """One sample's H×W labels. What is derived from them is kept, since every decoder layer needs the same.
 
-    def __init__(self, labels: Tensor) -> None:
-        self.labels, self.histogram = labels, labels.flatten().bincount(minlength=256)
-        self._masks: dict[tuple[int, ...], Tensor] = {}
+    Attributes:
+        present: The classes that it shows.
+        is_partial: Whether some of its inliers have no stated class.
+    """
 
-    def masks(self, classes: Tensor) -> Tensor:
+    def __init__(self, labels: Tensor, on_host: Tensor) -> None:
+        self.labels, self.on_host, histogram = labels, on_host, on_host.flatten().bincount(minlength=256).numpy()
+        self.present_on_host, self.is_partial = np.flatnonzero(histogram[:ORDINARY]), bool(histogram[ORDINARY])
+        self.present = upload(torch.from_numpy(self.present_on_host), labels.device)
+        self._grids: dict[tuple[int, int], Grid] = {}
+
+    def masks(self, classes: Tensor, like: Tensor) -> Tensor:
         """N×H×W zeros and ones."""
-        key = tuple(classes.tolist())
-        if key not in self._masks:  # Kept as bytes, since every sample's stay for the whole pass.
-            self._masks[key] = (self.labels == classes.to(self.labels.dtype)[:, None, None]).byte()
-        return self._masks[key].float()
+        return (self.labels == classes.to(self.labels.dtype)[:, None, None]).view(torch.uint8).to(like.dtype)
+
+    def on_grid(self, like: Tensor, num_classes: int) -> Grid:
+        size = like.shape[-2], like.shape[-1]
+        if size not in self._grids:
+            rows, columns = (torch.arange(old) * new // old for old, new in zip(self.on_host.shape, size, strict=True))
+            kinds = torch.full((256,), num_classes + 1)
+            kinds[:num_classes], kinds[OUTLIER] = torch.arange(num_classes), num_classes
+            cells = size[0] * size[1]
+            bins = kinds[self.on_host.long()] * cells + rows[:, None] * size[1] + columns
+            counts = bins.flatten().bincount(minlength=(num_classes + 2) * cells).view(-1, cells)
+            labelled = counts[:-1].sum(0)
+            used = (labelled > counts[-1]).nonzero()[:, 0]
+            shares = (counts[:num_classes, used] / labelled[used]).to(like.dtype)
+            self._grids[size] = Grid(upload(used, like.device), upload(shares, like.device), shares.any(1).numpy())
+        return self._grids[size]
 
 
 @dataclass(frozen=True)
@@ -67,22 +105,29 @@ class Targets:
 
     labels: Tensor
     counts: Counts
+    known_on_host: Tensor | None = field(default=None, repr=False, compare=False)
     _cells: dict[tuple[int, int], Cells] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
-    def whole(cls, labels: Tensor) -> "Targets":
+    def whole(cls, labels: Tensor, on_host: Tensor | None = None) -> "Targets":
         """For a step that consists of these labels alone."""
-        return cls(labels, Counts.of(labels))
+        on_host = labels.cpu() if on_host is None else on_host
+        return cls(labels, Counts.of(on_host), on_host)
+
+    @cached_property
+    def on_host(self) -> Tensor:
+        return self.labels.cpu() if self.known_on_host is None else self.known_on_host
 
     @cached_property
     def samples(self) -> list[SampleLabels]:
-        return [SampleLabels(labels) for labels in self.labels]
+        return list(map(SampleLabels, self.labels, self.on_host))
 
     @cached_property
     def with_outliers(self) -> tuple[Tensor, "Targets"]:
         """The samples that hold an outlier: their rows in the pass, and their labels."""
-        rows = self.outlier.flatten(1).any(1).nonzero()[:, 0]
-        return rows, Targets(self.labels[rows], self.counts)
+        found = (self.on_host == OUTLIER).flatten(1).any(1).nonzero()[:, 0]
+        rows = upload(found, self.labels.device)
+        return rows, Targets(self.labels[rows], self.counts, self.on_host[found])
 
     @property
     def outlier(self) -> Tensor:
@@ -106,7 +151,7 @@ class Targets:
         """The labels on the grid of the maps `like`, with weights that let small objects count."""
         size = like.shape[-2], like.shape[-1]
         if size not in self._cells:
-            self._cells[size] = Cells.of(self.inlier, self.outlier, size)
+            self._cells[size] = Cells.of(self.on_host < OUTLIER, self.on_host == OUTLIER, size, self.labels.device)
         return self._cells[size]
 
     def of_own_class(self, maps: Tensor) -> Tensor:

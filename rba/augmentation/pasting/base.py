@@ -1,0 +1,92 @@
+"""The interface of a way of pasting, and the paper's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rba.augmentation.anomaly_mix import AnomalyMix
+from rba.augmentation.transforms import random_window
+from rba.data.marked_frames import Focus
+from rba.utils.registry import Registry
+
+Sample = tuple[np.ndarray, np.ndarray]
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Uncropped:
+    """A frame on its way to a sample. Its arrays may be written to.
+
+    Attributes:
+        predicted: For a frame without labels, gives the starting model's class ids where things can stand.
+        is_scene: Whether it is a whole photo of the outlier pool.
+        focus: A thing in it that a user marked as ordinary.
+    """
+
+    image: np.ndarray
+    labels: np.ndarray
+    crop: tuple[int, int]
+    scales: tuple[float, float]
+    predicted: Callable[[], np.ndarray] | None = None
+    is_scene: bool = False
+    focus: Focus | None = None
+
+    def mask_of(self, class_ids: Sequence[int]) -> np.ndarray:
+        return np.isin(self.labels if self.predicted is None else self.predicted(), class_ids)
+
+    @property
+    def lower_half(self) -> np.ndarray:
+        """Stands in for the ground where no class names it."""
+        return np.broadcast_to(np.arange(len(self.labels))[:, None] >= len(self.labels) // 2, self.labels.shape)
+
+    def random_window(self, rng: np.random.Generator) -> Window:
+        return random_window(self.labels.shape, self.crop, self.scales, rng)
+
+    def focused(self, window: Window, rng: np.random.Generator) -> Window:
+        """`window`, moved to the marked thing if there is one, which is also copied about in it."""
+        if self.focus is not None:
+            window = self.focus.window(window, self.labels.shape, rng)
+            self.focus.repeat(self.image, self.labels, window, rng)
+        return window
+
+    def cropped(self, rng: np.random.Generator) -> Sample:
+        window = self.focused(self.random_window(rng), rng)
+        return self.image[window], self.labels[window]
+
+
+@dataclass(frozen=True)
+class Pasting:
+    """A way to paste outliers, for a model with these ids of ground and road classes.
+
+    Attributes:
+        single_instances: Whether it takes a photo's objects one by one, known ones included.
+        ordinary_categories: COCO's categories that it does not paste as outliers.
+        scene_scales: The scales for whole photos of the pool, if not those of the frames.
+    """
+
+    single_instances: ClassVar[bool] = False
+    ordinary_categories: ClassVar[Sequence[str]] = ()
+    scene_scales: ClassVar[tuple[float, float] | None] = None
+
+    ground: Sequence[int] = ()
+    road: Sequence[int] = ()
+
+    def __call__(self, frame: Uncropped, mix: AnomalyMix, rng: np.random.Generator) -> Sample:
+        """A window of the frame, with outliers in it."""
+        raise NotImplementedError
+
+    def signature(self) -> list[object]:
+        """What it adds to the samples' fingerprint, by which runs resume."""
+        return []
+
+
+PASTING: Registry[type[Pasting]] = Registry("paste")
+
+
+@PASTING.register("photos")
+class Photos(Pasting):
+    def __call__(self, frame: Uncropped, mix: AnomalyMix, rng: np.random.Generator) -> Sample:
+        mix.paste_into(frame.image, frame.labels, rng)
+        return frame.cropped(rng)

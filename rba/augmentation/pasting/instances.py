@@ -1,0 +1,41 @@
+"""Several single objects of many sizes, most standing on the ground, blended in light and sharpness."""
+
+import numpy as np
+
+from rba.augmentation.anomaly_mix import AnomalyMix, paste
+from rba.augmentation.pasting.base import PASTING, Pasting, Sample, Uncropped
+from rba.augmentation.pasting.blending import blend_in, draw_cutout
+
+MAX_OBJECTS = 5
+KNOWN_SHARE = 0.2
+ON_GROUND_SHARE = 0.7
+# An object's size, the root of its box's area: from this many pixels to this share of the frame's.
+SMALLEST_PIXELS = 7
+LARGEST_SHARE = 0.6
+
+
+@PASTING.register("instances")
+class Instances(Pasting):
+    single_instances = True
+
+    def __call__(self, frame: Uncropped, mix: AnomalyMix, rng: np.random.Generator) -> Sample:
+        ground = frame.mask_of(self.ground) if self.ground or frame.predicted is None else frame.lower_half
+        window = frame.focused(frame.random_window(rng), rng)
+        # They are pasted before scaling, so that they blur as the frame does.
+        image, labels = frame.image[window], frame.labels[window]
+        pool, footholds = mix.pool, np.argwhere(ground[window])
+        largest = max(SMALLEST_PIXELS, LARGEST_SHARE * np.sqrt(labels.size))
+        sizes = np.exp(rng.uniform(np.log(SMALLEST_PIXELS), np.log(largest), rng.integers(1, MAX_OBJECTS + 1)))
+        light = image.mean(axis=(0, 1))
+        for size in sorted(sizes, reverse=True):  # Large ones first, or they would hide the small.
+            cutout = draw_cutout(pool.known if pool.known and rng.random() < KNOWN_SHARE else pool.outliers, rng)
+            rgba = blend_in(cutout.load(), size, light, rng)
+            if len(footholds) and rng.random() < ON_GROUND_SHARE:
+                bottom, middle = footholds[rng.integers(len(footholds))]
+            else:
+                bottom, middle = (
+                    rng.integers(labels.shape[0] // 3, labels.shape[0]),
+                    rng.integers(labels.shape[1]),
+                )
+            paste(image, labels, rgba, cutout.label, bottom + 1 - rgba.shape[0], middle - rgba.shape[1] // 2)
+        return image, labels

@@ -1,0 +1,63 @@
+"""Help that opens with an example and the few flags that matter, and has the rest under headings."""
+
+import inspect
+from collections.abc import Callable, Sequence
+
+import click
+
+# Each flag's heading, by its name in Python. The flags of one command alone come under "Other options".
+HEADINGS = {
+    "Settings": "recipe config print_config",
+    "The model": "model revision subfolder normalisation scorer max_pixels min_pixels second_look flip scales "
+    "cache_dir local_files_only",
+    "The new model": "architecture backbone backbone_layers queries decoder_layers width architecture_options",
+    "Data and labels": "data ordinary ordinary_probability split layout classes background merge_classes palette "
+    "label_orientation anomaly_values void_values outlier_value preview",
+    "Outliers": "outliers paste paste_probability scene_probability pool_size min_outlier_side exclude_categories "
+    "keep_categories",
+    "Objects": "threshold region min_area",
+    "Losses": "objective alpha outlier_weight mask_loss matching inlier_weight common_vote_weight",
+    "Hardware": "device precision batch_size mixed_precision gradient_accumulation workers",
+    "Output": "out overwrite as_json html submission method heads_only decoders_only license push_to_hub private",
+}
+# In training, some names mean something else.
+TRAINING_HEADINGS = {
+    "Optimiser": "scope steps batch_size learning_rate weight_decay max_gradient_norm keep_start seed",
+    "Augmentation": "crop scales camera_changes",
+    "Feature cache": "cache_samples cache_gb cache_dir",
+    "Validation and logs": "validation validate_every checkpoint_every log_with",
+}
+ORDER = ("Main options", *list(HEADINGS)[:-2], *TRAINING_HEADINGS, *list(HEADINGS)[-2:], "Other options")
+
+
+class TieredCommand(click.Command):
+    example: str = ""
+    main_options: Sequence[str] = ()
+
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        summary, _, details = inspect.cleandoc(self.help or "").partition("\n\n")
+        with formatter.indentation():
+            for paragraph in filter(None, (summary, f"\b\nExample:\n  {self.example}", details)):
+                formatter.write_paragraph()
+                formatter.write_text(paragraph)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        headings = HEADINGS | (TRAINING_HEADINGS if self.name in ("train", "finetune") else {})
+        heading_of = {name: heading for heading, names in headings.items() for name in names.split()}
+        heading_of |= dict.fromkeys(self.main_options, ORDER[0])
+        rank = {name: position for position, name in enumerate(self.main_options)}
+        options = sorted(self.get_params(ctx), key=lambda option: rank.get(option.name or "", len(rank)))
+        for heading in ORDER:
+            own = (each for each in options if heading_of.get(each.name or "", ORDER[-1]) == heading)
+            if rows := [row for option in own if (row := option.get_help_record(ctx))]:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
+
+
+def command(example: str, *main_options: str) -> Callable[[Callable[..., object]], TieredCommand]:
+    def decorate(function: Callable[..., object]) -> TieredCommand:
+        made = click.command(cls=TieredCommand)(function)
+        made.example, made.main_options = example, main_options
+        return made
+
+    return decorate
