@@ -37,8 +37,9 @@ def resnet():
     return hf.ResNetConfig(embedding_size=8, hidden_sizes=[16, 16, 32, 32], depths=[1, 2, 1, 1], out_features=STAGES)
 
 
-def dinov2():
-    return hf.Dinov2Config(hidden_size=16, num_hidden_layers=2, num_attention_heads=2, patch_size=8, out_indices=[1, 2])
+def dinov2(patch_size=8):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return hf.Dinov2Config(**sizes, patch_size=patch_size, out_indices=[1, 2])
 
 
 def _seeded(build):
@@ -110,9 +111,10 @@ def eomt():
 
 
 @_seeded
-def light():
+def light(**changes):
     sizes = {"hidden_dim": 32, "mask_feature_size": 16, "num_queries": 6, "decoder_layers": 2}
-    return LightForUniversalSegmentation(LightConfig(backbone_config=dinov2(), feature_dropout=0.0, **sizes, **LABELS))
+    config = LightConfig(backbone_config=dinov2(**changes), feature_dropout=0.0, **sizes, **LABELS)
+    return LightForUniversalSegmentation(config)
 
 
 FAMILIES = {

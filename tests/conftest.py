@@ -20,6 +20,27 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    choices = ("cuda", "mps", "simulated-cuda", "simulated-mps")
+    parser.addoption("--device", choices=choices, help="Run tests/devices, and nothing else, on this device.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A simulated device changes torch for the whole process, so its tests run apart from all others."""
+    if collection_path.name.startswith("test_"):
+        return (collection_path.parent.name == "devices") != bool(config.getoption("device")) or None
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    kind, _, rules = request.config.getoption("device").partition("-")
+    if not rules:
+        return kind
+    import simulated_device
+
+    return simulated_device.install(rules)
+
+
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("RBA_CACHE", str(tmp_path_factory.mktemp("cache")))

@@ -15,7 +15,7 @@ HEADINGS = {
     "label_orientation anomaly_values void_values outlier_value preview",
     "Outliers": "outliers paste paste_probability scene_probability pool_size min_outlier_side exclude_categories "
     "keep_categories",
-    "Objects": "threshold region min_area",
+    "Objects": "threshold hysteresis region min_area",
     "Losses": "objective alpha outlier_weight mask_loss matching inlier_weight common_vote_weight",
     "Hardware": "device precision batch_size mixed_precision gradient_accumulation workers",
     "Output": "out overwrite as_json html submission method heads_only decoders_only license push_to_hub private",

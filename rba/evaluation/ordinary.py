@@ -6,10 +6,11 @@ from typing import TypedDict
 import numpy as np
 from scipy import ndimage
 
-from rba.inference.objects import UnknownObject, find_objects
+from rba.inference.objects import UnknownObject, find_objects, low_threshold_for
 from rba.inference.runtime.processes import Processes
 from rba.metrics import PixelMetrics
 from rba.metrics.components import EIGHT_NEIGHBOURS
+from rba.models.storage.bundle import Bundle
 from rba.utils.label_values import ANOMALY
 
 # An anomaly is found if this share of its pixels lies in objects. A smaller one than this is a labeller's slip.
@@ -42,13 +43,17 @@ def ordinary_figures(
     labelled: Iterable[tuple[np.ndarray, np.ndarray]],
     ordinary: Iterable[np.ndarray],
     threshold: float | None,
-    second_look: bool,
+    bundle: Bundle,
+    score_range: tuple[float, float],
     processes: Processes,
 ) -> OrdinaryFigures:
     """From this process's share of the benchmark's maps and labels, and of the ordinary frames' maps."""
 
     def objects(scores: np.ndarray) -> list[UnknownObject]:
-        return [] if threshold is None else find_objects(scores, threshold, second_look=second_look)
+        if threshold is None:
+            return []
+        low = low_threshold_for(threshold, bundle.hysteresis, score_range)
+        return find_objects(scores, threshold, second_look=bundle.second_look, low_threshold=low)
 
     pixels, own_found, own_counts = PixelMetrics(), [], []
     for scores, labels in labelled:

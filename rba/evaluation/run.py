@@ -120,14 +120,14 @@ def evaluate(
                 if index:
                     gaps = {key: bootstrap.interval(values - draws[0][key]) for key, values in draws[-1].items()}
                     figures["difference"] = {"from": source.names[0], **gaps}
+            evaluation.score_ranges[name] = scale = source.score_range(index) or _range_of(evaluation.worst[name])
             if isinstance(source, ModelMaps) and len(everyday):
                 labelled = ((scores, labels) for _, scores, labels in store.read(index))
                 threshold = source.segmenter.bundle.thresholds.get(name)
                 figures["ordinary"] = ordinary_figures(
-                    labelled, store.read_ordinary(index), threshold, source.segmenter.second_look, processes
+                    labelled, store.read_ordinary(index), threshold, source.segmenter.bundle, scale, processes
                 )
             evaluation.results[name] = figures | {"run": run}
-            evaluation.score_ranges[name] = source.score_range(index) or _range_of(evaluation.worst[name])
     if processes.is_first:
         fpr95 = {name: figures["fpr95"] for name, figures in evaluation.results.items()}
         for line in cliff_warnings(fpr95, evaluation.curves, can_choose=maps is None):

@@ -10,43 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from rba.errors import RbaError, first_line, import_extra
+from rba.inference.resizing import resizer
 from rba.inference.segmenter import AnomalySegmenter, runnable_copy
 from rba.inference.views import View, plan_views
 from rba.models.networks.preprocessing import model_inputs
 from rba.scoring import Votes
 from rba.utils.files import atomic_path
-
-# Pillow resizes in integers. Floats round some ties the other way, which moves a map by up to 0.01.
-FIXED_POINT_ONE = 1 << 22
-
-
-class PillowResize(nn.Module):
-    """Resizes one axis with Pillow's own weights and rounding, so the graph sees the segmenter's pixels."""
-
-    sources: Tensor
-    weights: Tensor
-
-    def __init__(self, axis: int, length: int, new_length: int) -> None:
-        super().__init__()
-        step = length / new_length
-        old, new = (torch.arange(count, dtype=torch.float64) + 0.5 for count in (length, new_length))
-        tents = (1 - (old[:, None] - new * step).abs() / max(1, step)).clamp(min=0)
-        matrix = (tents / tents.sum(0) * FIXED_POINT_ONE + 0.5).int()
-        weights, sources = matrix.topk(int((matrix > 0).sum(0).max()), dim=0)
-        self.axis = axis
-        self.register_buffer("sources", sources)
-        self.register_buffer("weights", weights.reshape(*weights.shape, *[1] * (2 - axis)))
-
-    def forward(self, image: Tensor) -> Tensor:
-        total = torch.tensor(FIXED_POINT_ONE // 2, dtype=torch.int32)
-        for sources, weights in zip(self.sources, self.weights, strict=True):
-            total = total + image.index_select(self.axis, sources) * weights
-        return (total - total % FIXED_POINT_ONE) // FIXED_POINT_ONE  # The exporter may divide in float32.
-
-
-def _resizer(view: View) -> nn.Module:
-    changed = [axis for axis in (1, 0) if view.size[axis] != view.content[axis]]
-    return nn.Sequential(*(PillowResize(axis, view.size[axis], view.content[axis]) for axis in changed))
 
 
 class ImageToMaps(nn.Module):
@@ -57,9 +26,11 @@ class ImageToMaps(nn.Module):
         if others:
             raise RbaError(f"This model would need sliding windows at {size}. Export at {self.preprocessing.window}.")
         self.look = segmenter.plan_second_look(size)
-        self.resize = _resizer(self.view)
-        self.resize_tile = _resizer(self.look.tiles[0]) if self.look else nn.Identity()
-        self.network = runnable_copy(segmenter.model, torch.device("cpu"))
+        cpu, tile = torch.device("cpu"), self.look.tiles[0] if self.look else self.view
+        self.resize, self.resize_tile = (
+            resizer.__wrapped__(each.size, each.content, cpu) for each in (self.view, tile)
+        )
+        self.network = runnable_copy(segmenter.model, cpu)
 
     def _votes(self, images: Tensor, view: View) -> Votes:
         pixel_values = self.preprocessing.normalise(images, view.padded)

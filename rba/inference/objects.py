@@ -25,7 +25,7 @@ class UnknownObject:
 
     Attributes:
         box: (x0, y0, x1, y1) in pixels; x1 and y1 lie just outside.
-        score: The upper quartile of its pixels' scores, which its soft edge does not pull down.
+        score: The upper quartile of its scores above the threshold, which its soft edge does not pull down.
         mask_in_box: Its pixels within the box.
         image_size: (H, W) of the image.
     """
@@ -80,22 +80,42 @@ def _join_limbs(numbers: np.ndarray) -> None:
             numbers[window][numbers[window] == limb] = body
 
 
-def find_objects(
-    anomaly: np.ndarray, threshold: float, min_area: int | None = None, *, second_look: bool = False
-) -> list[UnknownObject]:
+def low_threshold_for(threshold: float, hysteresis: float, score_range: tuple[float, float]) -> float | None:
+    return threshold - hysteresis * (score_range[1] - score_range[0]) if hysteresis else None
+
+
+def _components(anomaly: np.ndarray, threshold: float, second_look: bool) -> np.ndarray:
     size = anomaly.shape[0], anomaly.shape[1]
-    least = least_area(size, second_look) if min_area is None else min_area
     above = without_slivers((anomaly > threshold).view(np.uint8), _widest_sliver(size, second_look))
     numbers, _ = ndimage.label(above, EIGHT_NEIGHBOURS)
     if second_look:
         _join_limbs(numbers)
+    return numbers
+
+
+def find_objects(
+    anomaly: np.ndarray,
+    threshold: float,
+    min_area: int | None = None,
+    *,
+    second_look: bool = False,
+    low_threshold: float | None = None,
+) -> list[UnknownObject]:
+    """With `low_threshold`, each object grows over the pixels above that, and objects that meet become one."""
+    size = anomaly.shape[0], anomaly.shape[1]
+    least = least_area(size, second_look) if min_area is None else min_area
+    numbers, cores = _components(anomaly, threshold, second_look), None
+    if low_threshold is not None and numbers.any():
+        cores = (numbers > 0) & (np.bincount(numbers.ravel()) >= least)[numbers]
+        numbers = _components(anomaly, low_threshold, second_look) if cores.any() else numbers
     objects = []
     for number, window in enumerate(ndimage.find_objects(numbers), 1):
         if window is None:
             continue
         (rows, columns), mask = window, numbers[window] == number
-        if mask.sum() >= least:
-            score = float(np.percentile(anomaly[rows, columns][mask], SCORE_PERCENTILE, overwrite_input=True))
+        core = mask if cores is None else mask & cores[window]
+        if core.sum() >= max(1, least):
+            score = float(np.percentile(anomaly[rows, columns][core], SCORE_PERCENTILE, overwrite_input=True))
             box = columns.start, rows.start, columns.stop, rows.stop
             objects.append(UnknownObject(box, score, mask, size))
     return sorted(objects, key=lambda found: -found.score)

@@ -4,9 +4,11 @@ import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from rba.inference.maps import VotesFor
-from rba.inference.views import View
+from rba.inference.views import Pixels, View
 from rba.scoring import Votes
 
 FIRST_FRAMES = 3
@@ -18,13 +20,13 @@ PROBES_A_SIDE = 32
 logger = logging.getLogger(__name__)
 
 
-def rejected_share(votes: Votes) -> float:
+def rejected_share(votes: Votes) -> Tensor:
     """Of an image's pixels, without its padding. A vote that is not a number accepts nothing."""
     sides = zip(votes.resampler.source, votes.resampler.size, votes.resampler.padded, strict=True)
     shown = [max(1, round(cells * size / padded)) for cells, size, padded in sides]
     rows, columns = (slice(0, cells, max(1, cells // PROBES_A_SIDE)) for cells in shown)
     total = (votes.class_probs[0].sum(-1)[:, None, None] * votes.mask_logits[0, :, rows, columns].sigmoid()).sum(0)
-    return 1 - float((total >= LEAST_VOTE).float().mean())
+    return 1 - (total >= LEAST_VOTE).float().mean()
 
 
 class RejectionCheck:
@@ -35,13 +37,13 @@ class RejectionCheck:
         self.shares: list[float] = []
 
     def watching(self, votes_for: VotesFor) -> VotesFor:
-        def watched(shown: Sequence[tuple[np.ndarray, View]]) -> Iterator[Votes]:
+        def watched(shown: Sequence[tuple[Pixels, View]]) -> Iterator[Votes]:
             frames, shares = len({id(image) for image, _ in shown}), []
             for votes in votes_for(shown):  # View by view, and within each frame by frame.
                 shares.append(rejected_share(votes))
                 if len(shares) == len(shown):
-                    for frame in range(frames):
-                        self.add(float(np.mean(shares[frame::frames])))
+                    for share in torch.stack(shares).view(-1, frames).mean(0).tolist():
+                        self.add(share)
                 yield votes
 
         return watched if self.is_open else votes_for

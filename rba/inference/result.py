@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from rba.inference.heatmap import draw_overlay
-from rba.inference.objects import UnknownObject, find_objects
+from rba.inference.objects import UnknownObject, find_objects, low_threshold_for
 from rba.inference.regions import Region, region_test
 
 
@@ -24,6 +24,7 @@ class Result:
         score_range: The ends of the colour scale. They depend on the model and scorer, never on the image.
         threshold: The model's threshold for this scorer, or None if it is not calibrated.
         second_look: Whether the model looks twice, which lets `objects` report smaller ones.
+        hysteresis: How far below the threshold an object grows, as a share of the width of `score_range`.
     """
 
     anomaly: np.ndarray = field(repr=False)
@@ -34,6 +35,7 @@ class Result:
     score_range: tuple[float, float]
     threshold: float | None
     second_look: bool = False
+    hysteresis: float = 0.0
 
     def objects(
         self, threshold: float | None = None, *, region: Region | None = None, min_area: int | None = None
@@ -51,7 +53,9 @@ class Result:
         if threshold is None:
             threshold = sum(self.score_range) / 2 if self.threshold is None else self.threshold
         inside = region_test(region, self.labels, self.class_names)
-        return list(filter(inside, find_objects(self.anomaly, threshold, min_area, second_look=self.second_look)))
+        low = low_threshold_for(threshold, self.hysteresis, self.score_range)
+        found = find_objects(self.anomaly, threshold, min_area, second_look=self.second_look, low_threshold=low)
+        return list(filter(inside, found))
 
     def overlay(self, objects: Sequence[UnknownObject] = ()) -> Image.Image:
         """The image with the map in colour, a legend, and a box around each of `objects`."""

@@ -16,6 +16,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from rba.inference.views import View, windows
 from rba.models.networks.preprocessing import Preprocessing
+from rba.utils.transfers import upload
 
 # A larger frame is scaled down to this area even for the tiles.
 CLOSE_PIXELS = 2048 * 1088
@@ -50,9 +51,9 @@ def weigh_looks(first: Map, closer: Map, road_around: Map) -> Map:
     return elsewhere + on_road * (closer - elsewhere)
 
 
-def _fade(length: int, width: float, at_start: bool = True, at_end: bool = True) -> Tensor:
+def _fade(length: int, width: float, device: torch.device, at_start: bool = True, at_end: bool = True) -> Tensor:
     """1, falling to 0 over `width` pixels at the ends."""
-    steps = (torch.arange(length) + 0.5) / width
+    steps = (torch.arange(length, device=device) + 0.5) / width
     return torch.minimum(steps + (not at_start), steps.flip(0) + (not at_end)).clamp(max=1)
 
 
@@ -86,11 +87,12 @@ class SecondLook:
         """Of these classes in each cell of a coarse grid. Without any, the lower half stands in."""
         grid = GRID_ROWS, min(4 * GRID_ROWS, max(1, round(GRID_ROWS * self.size[1] / self.size[0])))
         rows, columns = (
-            (2 * torch.arange(4 * n) + 1) * side // (8 * n) for n, side in zip(grid, self.size, strict=True)
+            (2 * torch.arange(4 * n, device=labels.device) + 1) * side // (8 * n)
+            for n, side in zip(grid, self.size, strict=True)
         )
         probed = labels.index_select(0, rows).index_select(1, columns)
         if ids:
-            is_ground = (probed[..., None] == torch.tensor(ids)).any(-1)
+            is_ground = (probed[..., None] == upload(torch.tensor(ids), labels.device)).any(-1)
         else:
             is_ground = (rows >= self.size[0] // 2)[:, None].expand_as(probed)
         return avg_pool2d(is_ground[None, None].float(), 4)[0, 0]
@@ -103,19 +105,21 @@ class SecondLook:
         is_road = self._shares(labels, self.ground_ids).mean(1) > LEAST_GROUND
         end = torch.where(is_road.any(), is_road.float().argmax(), GRID_ROWS // 2)
         start = ((end / GRID_ROWS - BAND_ABOVE) / BAND_STEP).round() * BAND_STEP * self.size[0]
-        return start.round().clamp(0, self.size[0] - self.height).long() + torch.arange(self.height)
+        return start.round().clamp(0, self.size[0] - self.height).long() + torch.arange(
+            self.height, device=labels.device
+        )
 
     def merge(self, first: Tensor, closer: Sequence[Tensor], labels: Tensor, band: Tensor) -> Tensor:
         """The band's scores: a weighted mean of the H×W map `first` and the tiles' maps."""
         width = self.size[1]
-        total, coverage = torch.zeros(self.height, width), torch.zeros(width)
+        total, coverage = first.new_zeros(self.height, width), first.new_zeros(width)
         for tile, scores in zip(self.tiles, closer, strict=True):
-            weights = _fade(tile.size[1], self.overlap, tile.columns.start > 0, tile.columns.stop < width)
+            weights = _fade(tile.size[1], self.overlap, first.device, tile.columns.start > 0, tile.columns.stop < width)
             coverage[tile.columns] += weights
             total[:, tile.columns] += (scores.flip(1) if tile.flipped else scores) * weights
         road = self._shares(labels, self.road_ids)[None, None]
         road = avg_pool2d(road, 2 * ROAD_REACH + 1, 1, ROAD_REACH, count_include_pad=False)
         road = interpolate(road, (self.size[0], road.shape[3]), mode="bilinear").index_select(2, band)
         road = interpolate(road, (self.height, width), mode="bilinear")[0, 0]
-        first, fade = first.index_select(0, band), _fade(self.height, max(1.0, self.size[0] / GRID_ROWS))
+        first, fade = first.index_select(0, band), _fade(self.height, max(1.0, self.size[0] / GRID_ROWS), first.device)
         return torch.lerp(first, weigh_looks(first, total / coverage, road), fade[:, None])

@@ -25,7 +25,7 @@ from rba.inference.runtime.batches import choose_batch_size, is_out_of_memory, s
 from rba.inference.runtime.devices import PRECISIONS, autocast, choose_device
 from rba.inference.runtime.precision import settle_precision
 from rba.inference.second_look import SecondLook, gains_from_second_look
-from rba.inference.views import View, plan_views
+from rba.inference.views import Pixels, View, plan_views
 from rba.media.images import load_image
 from rba.media.prefetch import prefetch, read_ahead
 from rba.models.fast import speed_up
@@ -43,6 +43,7 @@ from rba.scoring.inputs import MaskOutputs, output_field
 from rba.utils.files import PathLike
 from rba.utils.json_object import JsonObject
 from rba.utils.onednn import fast_paths_allowed
+from rba.utils.transfers import upload
 
 if TYPE_CHECKING:
     from transformers import BaseImageProcessor, ProcessorMixin
@@ -224,7 +225,9 @@ class AnomalySegmenter:
     def _result(self, image: np.ndarray, maps: Maps) -> Result:
         scale = scorer_name(self.scorer), self.scorer.score_range(len(self.class_names))
         anomaly, labels = maps.scores[0].numpy(), maps.labels.numpy()
-        return Result(anomaly, labels, image, self.class_names, *scale, self.threshold, self.second_look)
+        return Result(
+            anomaly, labels, image, self.class_names, *scale, self.threshold, self.second_look, self.bundle.hysteresis
+        )
 
     def maps(self, image: np.ndarray, scorers: Sequence[Scorer], scale: float | None = None) -> Maps:
         """Several scorers' maps for an H×W×3 `uint8` image, from shared forward passes.
@@ -243,20 +246,28 @@ class AnomalySegmenter:
         size, preprocessing = sizes.pop(), self.bundle.preprocessing
         looks = (self.scales, self.flip) if scale is None else ([scale / preprocessing.scale_for(size)], False)
         views = plan_views(size, preprocessing, *looks)
-        votes_for = partial(self._votes, prune=self.fast and all(scorer.pointwise for scorer in scorers))
+        on_cpu = self.device.type == "cpu"
+        # Counting the idle queries would make the host wait for a device.
+        votes_for = partial(self._votes, prune=on_cpu and self.fast and all(scorer.pointwise for scorer in scorers))
         while True:
             try:
-                found = first_looks(images, views, scorers, self.rejection.watching(votes_for))
+                # A device resizes, cuts and merges by itself, so that it never waits for the host between passes.
+                shown = (
+                    images
+                    if on_cpu
+                    else [upload(torch.tensor(np.ascontiguousarray(each)), self.device) for each in images]
+                )
+                found = first_looks(shown, views, scorers, self.rejection.watching(votes_for))
                 if scorers and scale is None and (look := self.plan_second_look(size)):
-                    add_second_looks(images, found, look, scorers, votes_for)
-                return found
+                    add_second_looks(shown, found, look, scorers, votes_for)
+                return [maps.on_host() for maps in found]
             except (RuntimeError, MemoryError) as error:
                 if self.batch_size == 1 or not is_out_of_memory(error):
                     raise
             self.batch_size //= 2
             logger.warning("Memory ran out, so the batch size is now %d.", self.batch_size)
 
-    def _votes(self, shown: Sequence[tuple[np.ndarray, View]], prune: bool) -> Iterator[Votes]:
+    def _votes(self, shown: Sequence[tuple[Pixels, View]], prune: bool) -> Iterator[Votes]:
         for batch in same_size_batches(shown, lambda pair: pair[1].padded, self.batch_size):
             outputs = [self.forward(*batch[0])] if len(batch) == 1 else split_outputs(self._run(batch), len(batch))
             for _, view in batch:
@@ -272,13 +283,13 @@ class AnomalySegmenter:
         return SecondLook(size, self.bundle.preprocessing, ground_ids(names), road_ids(names), self.flip)
 
     @torch.no_grad()
-    def forward(self, image: np.ndarray, view: View) -> MaskOutputs:
+    def forward(self, image: Pixels, view: View) -> MaskOutputs:
         """The model's own output for one view of an image."""
         return self._run([(image, view)])
 
-    def _run(self, batch: Sequence[tuple[np.ndarray, View]]) -> MaskOutputs:
+    def _run(self, batch: Sequence[tuple[Pixels, View]]) -> MaskOutputs:
         normalise = self.bundle.preprocessing.normalise
-        inputs = [normalise(view.pixels(image).to(self.device), view.padded) for image, view in batch]
+        inputs = [normalise(upload(view.pixels(image), self.device), view.padded) for image, view in batch]
         pixel_values = inputs[0] if len(inputs) == 1 else torch.cat(inputs)
         with autocast(self.device, self.precision):
             outputs = self.network(**model_inputs(self.model, pixel_values))
@@ -297,7 +308,7 @@ class AnomalySegmenter:
             "flip": self.flip,
             "scales": list(self.scales),
             "second_look": self.second_look,
-        }
+        } | ({"hysteresis": self.bundle.hysteresis} if self.bundle.hysteresis else {})
 
     def _to_save(self, license: str | None) -> Bundle:
         name = scorer_name(self.scorer)

@@ -9,10 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rba.inference.resizing import resizer
 from rba.media.images import resize
 from rba.models.networks.preprocessing import Preprocessing
 
 WINDOW_OVERLAP = 0.25
+
+# An H×W×3 `uint8` image: an array for the CPU, or a tensor on another device.
+Pixels = np.ndarray | Tensor
 
 
 @dataclass(frozen=True)
@@ -34,14 +38,17 @@ class View:
         """The padded input, in the image's own pixels."""
         return self.size[0] * self.padded[0] / self.content[0], self.size[1] * self.padded[1] / self.content[1]
 
-    def pixels(self, image: np.ndarray) -> Tensor:
-        """1×h×w×3 `uint8`."""
+    def pixels(self, image: Pixels) -> Tensor:
+        """1×h×w×3 integers, where the image is."""
+        if isinstance(image, Tensor):
+            resized = resizer(self.size, self.content, image.device)(image[self.rows, self.columns])
+            return (resized.flip(1) if self.flipped else resized)[None]
         part = resize(image[self.rows, self.columns], self.content)
         return torch.from_numpy((part[:, ::-1] if self.flipped else part).copy())[None]
 
-    def weights(self) -> Tensor:
+    def weights(self, device: torch.device) -> Tensor:
         """Highest in the middle, so that overlapping windows fade into each other."""
-        rising = [torch.arange(1.0, side + 1) for side in self.size]
+        rising = [torch.arange(1.0, side + 1, device=device) for side in self.size]
         rows, columns = (torch.minimum(ramp, ramp.flip(0)) / len(ramp) for ramp in rising)
         return rows[:, None] * columns
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from rba.errors import RbaError
 from rba.scoring.base import Scorer, scorer_name
 from rba.scoring.votes import Votes
+from rba.utils.transfers import upload
 
 
 class FittedScorer(Scorer):
@@ -35,7 +36,7 @@ class FittedScorer(Scorer):
                 f"The scorer {scorer_name(self)!r} has no statistics yet. "
                 "Fit it on the model's training data: rba evaluate --fit-data DIR, or rba.fit_scorers."
             )
-        return self._statistics[name].to(like)
+        return upload(self._statistics[name].to(like.dtype), like.device)
 
     def state_dict(self) -> dict[str, Tensor]:
         return dict(self._statistics)

@@ -8,12 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from rba.utils.transfers import upload
+
+
+def _fractions(positions: list[float], like: Tensor) -> Tensor:
+    return upload(torch.tensor([position % 1 for position in positions], dtype=like.dtype), like.device)
+
 
 def _blend(pixels: Tensor, positions: list[float], axis: int) -> Tensor:
     """B×h×w×C, read at fractional positions along one axis."""
-    before = torch.tensor([int(position) for position in positions], device=pixels.device)
+    before = upload(torch.tensor([int(position) for position in positions]), pixels.device)
     after = (before + 1).clamp(max=pixels.shape[axis] - 1)
-    shares = pixels.new_tensor([position % 1 for position in positions]).view(-1, *[1] * (3 - axis))
+    shares = _fractions(positions, pixels).view(-1, *[1] * (3 - axis))
     return torch.lerp(pixels.index_select(axis, before), pixels.index_select(axis, after), shares)
 
 
@@ -59,7 +65,7 @@ class Resampler:
         pixels = maps.permute(0, 2, 3, 1)
         if (above := int(positions[0])) == int(positions[-1]):
             pair = self.widen(pixels[:, above : above + 2])
-            band = torch.lerp(pair[:, :1], pair[:, -1:], maps.new_tensor([at % 1 for at in positions])[:, None, None])
+            band = torch.lerp(pair[:, :1], pair[:, -1:], _fractions(positions, maps)[:, None, None])
         else:
             band = self.widen(_blend(pixels, positions, axis=1))
         return band.permute(0, 3, 1, 2)

@@ -18,17 +18,18 @@ logger = logging.getLogger(__name__)
 
 def _training_device(settings: RunSettings, needs_grid_sample: bool) -> torch.device | None:
     """None leaves the choice to accelerate."""
-    device = choose_device(settings.device)
-    if (needs_grid_sample or settings.mask_loss == "points") and not can_train_through_grid_sample(device):
+    device = None if settings.device is None else choose_device(settings.device)
+    likely = device or torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+    if not can_train_through_grid_sample(likely) and (needs_grid_sample or settings.mask_loss == "points"):
         logger.warning(
             "Training on the CPU: on %s, torch %s has no backward pass of grid_sample, which the point loss and "
             "deformable attention need. Upgrade to torch 2.13%s.",
-            device.type,
+            likely.type,
             torch.__version__,
             "" if needs_grid_sample else ", or pass --mask-loss dense",
         )
         return torch.device("cpu")
-    return None if settings.device is None else device
+    return device
 
 
 def start_accelerator(settings: RunSettings, needs_grid_sample: bool = False) -> Accelerator:

@@ -35,7 +35,17 @@ from rba.utils.files import PathLike, refuse_overwrite
 from rba.utils.json_object import JsonObject
 
 # A resumed run may be split another way, and its files may have moved; fingerprints cover those.
-FREE_ON_RESUME = ("gradient_accumulation", "data", "ordinary", "outliers", "model", "backbone", "validation", "recipe")
+FREE_ON_RESUME = (
+    "gradient_accumulation",
+    "data",
+    "ordinary",
+    "outliers",
+    "model",
+    "backbone",
+    "validation",
+    "recipe",
+    "hysteresis",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +103,7 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
     if chosen.heads_only and bundle.name is None:
         raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
     _set_resolution(bundle, chosen)
+    bundle.hysteresis = bundle.hysteresis if chosen.hysteresis is None else chosen.hysteresis
     samples = make_samples(sources, chosen, bundle)
     return _fit(bundle, samples, objective, chosen, accelerator)
 
@@ -171,10 +182,8 @@ def _fit(
     resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
     network = _network(bundle, samples, objective, settings)
     # What was measured or fitted on the old weights no longer holds.
-    trained = Bundle(
-        bundle.model, bundle.preprocessing, scorer=bundle.scorer, base=bundle.origin, second_look=bundle.second_look
-    )
-    trained.mask_values, trained.takes_raw_values = bundle.mask_values, bundle.takes_raw_values
+    trained = replace(bundle, name=None, revision=None, subfolder=None, base=bundle.origin, heads_only=False, card=None)
+    trained.thresholds, trained.scorer_states, trained.results = {}, {}, []
     trained.training, trained.license = [*bundle.training, settings.describe()], settings.license
     own_scorer = objective.scorer() if objective is not None else None
     if own_scorer is not None or bundle.scorer in bundle.scorer_states:

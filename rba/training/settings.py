@@ -246,8 +246,9 @@ class FinetuneSettings(RunSettings):
     paste: str = option(
         "photos",
         "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes. "
-        "staged stands small ones on the road, among ordinary things that look odd.",
-        choices=("photos", "instances", "staged"),
+        "staged stands small ones on the road, among ordinary things that look odd. "
+        "perspective also gives known things their true size, and hides or shades outliers in part.",
+        choices=("photos", "instances", "staged", "perspective"),
     )
     paste_probability: float = option(0.1, "The share of samples that get outliers pasted in.", least=0, most=1)
     scene_probability: float = option(
@@ -263,6 +264,13 @@ class FinetuneSettings(RunSettings):
     max_pixels: int | None = option(None, "The result scales larger photos down to this area.", least=1)
     min_pixels: int | None = option(None, "The result scales smaller photos up towards this area.", least=0)
     second_look: bool | None = option(None, "The result looks again at the far road.  [default: as the model does]")
+    hysteresis: float | None = option(
+        None,
+        "The result grows each object to this far below its threshold, as a share of the score's range from known to "
+        "unknown.  [default: as the model does]",
+        least=0,
+        most=1,
+    )
     heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
 
     @classmethod

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from rba import AnomalySegmenter
 from rba.augmentation.drawing.demo_scene import draw_scene
-from rba.inference.export import PillowResize
+from rba.inference.resizing import PillowResize
 from rba.media.images import resize
 
 
 @given(st.integers(1, 300), st.integers(1, 300))
 def test_the_graph_resizes_exactly_as_the_segmenter_does(width, new_width):
     image = np.random.default_rng(0).integers(0, 256, (20, width, 3), dtype=np.uint8)
-    resized = PillowResize(1, width, new_width)(torch.tensor(image).int())
+    resized = PillowResize(1, width, new_width, torch.device("cpu"))(torch.tensor(image).int())
     np.testing.assert_array_equal(resized, resize(image, (20, new_width)))
 
 

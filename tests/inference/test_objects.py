@@ -1,7 +1,10 @@
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from rba import RbaError, Result
+from rba import AnomalySegmenter, RbaError, Result
 from rba.inference.objects import strangeness
 
 
@@ -44,3 +47,22 @@ def test_the_colour_scale_is_fixed_so_an_empty_road_looks_empty(result):
     quiet = np.asarray(result_for(np.random.default_rng(0).random((200, 300), np.float32) * 0.2).overlay())
     assert (quiet[60:] == 90).all() and (quiet[:60] != 90).any()
     assert np.asarray(result.overlay())[110, 220, 0] > 180
+
+
+def test_hysteresis_makes_one_whole_object_of_shreds(model_folder, tmp_path):
+    anomaly = np.zeros((100, 200), np.float32)
+    anomaly[20:60, 20:120] = anomaly[70:90, 150:190] = 0.4  # A faint thing with two sure parts, and one without.
+    anomaly[30:50, 30:50], anomaly[30:50, 90:110] = 0.9, 0.9
+    plain = Result(
+        anomaly, np.zeros(anomaly.shape, int), np.zeros((100, 200, 3), np.uint8), ["road"], "rba", (0, 1), 0.5
+    )
+    assert [each.area for each in plain.objects()] == [400, 400]
+    (whole,) = replace(plain, hysteresis=0.2).objects()
+    assert (whole.box, whole.score) == ((20, 20, 120, 60), pytest.approx(0.9))
+
+    segmenter = AnomalySegmenter.from_pretrained(model_folder)
+    assert segmenter(plain.image).hysteresis == 0 and "hysteresis" not in segmenter.describe()
+    segmenter.bundle.hysteresis = 0.2
+    segmenter.save_pretrained(tmp_path)
+    assert AnomalySegmenter.from_pretrained(tmp_path)(plain.image).hysteresis == 0.2
+    assert json.loads((tmp_path / "rba_config.json").read_text())["format_version"] == 4

@@ -206,7 +206,7 @@ def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int)
     left_out = sorted({each.category for photo in photos for each in photo.instances if each.label != OUTLIER})
     if single_instances:
         cutouts = [
-            Cutout(photo.source, partial(photo.cut, [each]), each.label, each.category)
+            Cutout(photo.source, partial(photo.cut, [each]), each.label, each.category, each.group)
             for photo in photos
             for each in photo.instances
             if each.label != VOID and each.is_whole_object

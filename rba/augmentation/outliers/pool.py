@@ -11,13 +11,14 @@ import numpy as np
 class Cutout:
     """An object, or all objects of a photo. `load` gives H×W×4 RGBA, cropped to what is opaque.
 
-    `source` is its file, or its name in COCO if it is downloaded on first use.
+    `source` is its file, or its name in COCO if it is downloaded on first use. `group` is COCO's supercategory.
     """
 
     source: Path | str
     load: Callable[[], np.ndarray]
     label: int
     category: str = ""
+    group: str = ""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from rba.augmentation.drawing.canvas import ellipse, log_uniform, paint
 from rba.augmentation.drawing.decoys import add_bonnet, mark_ground
 from rba.augmentation.drawing.solids import draw_solid
 from rba.augmentation.outliers.pool import Cutout, Pool
-from rba.augmentation.pasting.base import PASTING, Pasting, Sample, Uncropped
+from rba.augmentation.pasting.base import PASTING, Pasting, Sample, Uncropped, Window
 from rba.augmentation.pasting.blending import blend_in, draw_cutout
 from rba.utils.label_values import OUTLIER
 
@@ -26,7 +26,7 @@ OFF_ROAD = 0.15
 WINDOW_TRIES, LEAST_GROUND = 5, 0.15
 
 
-class _Stage:
+class Stage:
     def __init__(self, image: np.ndarray, labels: np.ndarray, ground: np.ndarray, rng: np.random.Generator) -> None:
         self.image, self.labels, self.ground, self.rng = image, labels, ground.copy(), rng
         self.side, self.light = float(np.sqrt(labels.size)), image.mean(axis=(0, 1))
@@ -45,6 +45,12 @@ class _Stage:
             return None
         y = self.rng.choice(rows)
         return y, self.rng.choice(np.flatnonzero(open_ground[y])), 0.3 * (y - rows[0]) + 0.045 * self.side
+
+    def mark(self) -> None:
+        """Paint, lids and cracks on the ground, which are no obstacles."""
+        for _ in range(self.rng.integers(1, 4) if self.rng.random() < MARKS else 0):
+            if place := self.foothold():
+                mark_ground(self.image, self.ground, *place[:2], place[2] * self.rng.uniform(0.8, 2.5), self.rng)
 
     def stand(self, rgba: np.ndarray, label: int, size: float, y: int, x: int) -> None:
         """Paste with the foot at (y, x), mostly over a shadow."""
@@ -103,8 +109,20 @@ class Staged(Pasting):
                 break
         window = frame.focused(window, rng)
         image, labels = frame.image[window], frame.labels[window]
-        stage(image, labels, ground[window], mix.pool, rng)
+        self.arrange(image, labels, ground, window, mix.pool, rng)
         return image, labels
+
+    def arrange(
+        self,
+        image: np.ndarray,
+        labels: np.ndarray,
+        ground: np.ndarray,
+        window: Window,
+        pool: Pool,
+        rng: np.random.Generator,
+    ) -> None:
+        """Change a window's image and labels in place. `ground` covers the whole frame."""
+        stage(image, labels, ground[window], pool, rng)
 
     def signature(self) -> list[object]:
         return ["staged", self.road]
@@ -116,10 +134,8 @@ def stage(image: np.ndarray, labels: np.ndarray, ground: np.ndarray, pool: Pool,
     Small outliers go on the `ground` alone. Elsewhere a street is full of small odd things, and pasting
     among them teaches a model to report them all.
     """
-    scene = _Stage(image, labels, ground, rng)
-    for _ in range(rng.integers(1, 4) if rng.random() < MARKS else 0):
-        if place := scene.foothold():
-            mark_ground(image, ground, *place[:2], place[2] * rng.uniform(0.8, 2.5), rng)
+    scene = Stage(image, labels, ground, rng)
+    scene.mark()
     vehicles = [cutout for cutout in pool.known if cutout.category in VEHICLES]
     if vehicles and rng.random() < CLOSE_VEHICLE:
         scene.stand_large(vehicles, 0.35, 1.0)

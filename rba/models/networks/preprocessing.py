@@ -14,6 +14,7 @@ from rba.errors import RbaError
 from rba.models.networks.backbones import patch_size_of
 from rba.utils.json_object import JsonObject
 from rba.utils.label_values import PLAIN_MASKS, VOID, MaskValues
+from rba.utils.transfers import upload
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
@@ -140,7 +141,7 @@ class Preprocessing:
         margins = (0, 0, 0, 0) if padded is None else (0, padded[1] - images.shape[2], 0, padded[0] - images.shape[1])
         if self.window:  # EoMT's processor pads with black. The others pad after normalising.
             images, margins = torch.nn.functional.pad(images, (0, 0, *margins)), (0, 0, 0, 0)
-        mean, std = (torch.tensor(values, device=images.device) for values in (self.mean, self.std))
+        mean, std = upload(torch.tensor([self.mean, self.std]), images.device)
         pixels = ((images.float() / 255 - mean) / std).permute(0, 3, 1, 2)
         return pixels if padded is None else torch.nn.functional.pad(pixels, margins)
 
@@ -162,5 +163,5 @@ def model_inputs(model: PreTrainedModel, pixel_values: Tensor) -> dict[str, Any]
     inputs: dict[str, Any] = {"pixel_values": pixel_values}
     if model.config.model_type == "oneformer":
         tokens = [*SEMANTIC_TASK, *[0] * model.config.task_seq_len][: model.config.task_seq_len]
-        inputs["task_inputs"] = torch.tensor([tokens], device=pixel_values.device).expand(len(pixel_values), -1)
+        inputs["task_inputs"] = upload(torch.tensor([tokens]), pixel_values.device).expand(len(pixel_values), -1)
     return inputs

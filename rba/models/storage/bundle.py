@@ -1,7 +1,7 @@
 """A model with everything that travels with it."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypedDict
 
@@ -9,12 +9,13 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rba.models.networks.preprocessing import Normalisation, Preprocessing
+from rba.models.networks.preprocessing import Normalisation, Preprocessing, mask_values_of
 from rba.utils.json_object import JsonObject
 from rba.utils.label_values import PLAIN_MASKS, MaskValues
 
-# Version 2 adds `second_look`, and 3 `decoders_only`. A model gets the lowest that holds it, which older releases open.
-FORMAT_VERSION = 3
+# Version 2 adds `second_look`, 3 `decoders_only`, and 4 `hysteresis`.
+# A model gets the lowest that holds it, which older releases open.
+FORMAT_VERSION = 4
 SETTINGS_FILE = "rba_config.json"
 HEADS_FILE = "heads.safetensors"
 DECODERS_FILE = "decoders.safetensors"
@@ -51,6 +52,7 @@ class Bundle:
         heads_only: Whether it was stored as heads alone.
         card: A model card that someone wrote for it, which saving keeps.
         second_look: Whether it looks again at the far road unless told otherwise.
+        hysteresis: How far below the threshold its objects grow.
         mask_values: How its processor reads masks whose values have no names.
         takes_raw_values: Whether the user has said that it takes pixel values that are not normalised.
     """
@@ -70,8 +72,14 @@ class Bundle:
     heads_only: bool = False
     card: str | None = None
     second_look: bool = False
+    hysteresis: float = 0.0
     mask_values: MaskValues = PLAIN_MASKS
     takes_raw_values: bool = False
+
+    def follow_processor(self, processor: JsonObject) -> None:
+        own = Preprocessing.for_model(self.model.config, processor)
+        self.preprocessing = replace(self.preprocessing, mean=own.mean, std=own.std)
+        self.mask_values = mask_values_of(processor)
 
     def settle_normalisation(self, given: Normalisation | None) -> None:
         """Take the user's, or else warn if the processor has none."""

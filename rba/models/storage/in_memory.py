@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from rba.models.networks.preprocessing import Preprocessing, mask_values_of
+from rba.models.networks.preprocessing import Preprocessing
 from rba.models.networks.unwrapping import plain_model
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.loading import read_bundle, read_settings
@@ -27,8 +27,5 @@ def bundle_in_memory(
         # Its weights may have changed since, so it makes no claims about them.
         bundle = replace(read_bundle(model, folder, read_settings(folder, config.name_or_path)), results=[], card=None)
     if processor is not None:
-        stored = getattr(processor, "image_processor", processor).to_dict()
-        given = Preprocessing.for_model(config, stored)
-        bundle.preprocessing = replace(bundle.preprocessing, mean=given.mean, std=given.std)
-        bundle.mask_values = mask_values_of(stored)
+        bundle.follow_processor(getattr(processor, "image_processor", processor).to_dict())
     return bundle

@@ -133,6 +133,7 @@ def read_bundle(model: PreTrainedModel, folder: Path, settings: JsonObject) -> B
     except (KeyError, TypeError) as error:
         raise RbaError(f"{folder / SETTINGS_FILE} is damaged ({error!r}). Restore it.") from error
     bundle.heads_only, bundle.second_look = "heads_for" in settings, bool(settings.get("second_look"))
+    bundle.hysteresis = float(settings.get("hysteresis", 0))
     bundle.takes_raw_values = bool(settings.get("takes_raw_values"))
     bundle.mask_values = mask_values_of(settings.get("masks") or processor)
     if (folder / SCORERS_FILE).is_file():
@@ -185,11 +186,11 @@ def _load_adapter(name: str, folder: Path, hub: HubOptions, base_model: PathLike
             f"{name} is a PEFT adapter, and base_model can say where its base is. {error}"
         ) from error
     model = merge_adapter(base.model, folder, name)
-    if (processor := read_processor(folder)) is None:
-        return Bundle(model, base.preprocessing, second_look=base.second_look, mask_values=base.mask_values)
-    own = Preprocessing.for_model(model.config, processor)
-    preprocessing = replace(base.preprocessing, mean=own.mean, std=own.std)
-    return Bundle(model, preprocessing, second_look=base.second_look, mask_values=mask_values_of(processor))
+    bundle = replace(base, model=model, scorer="rba", thresholds={}, scorer_states={}, results=[], card=None)
+    bundle.base, bundle.heads_only = None, False
+    if (processor := read_processor(folder)) is not None:
+        bundle.follow_processor(processor)
+    return bundle
 
 
 def _base_beside(folder: Path, settings: JsonObject) -> Path | None:
