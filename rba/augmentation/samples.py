@@ -3,16 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
+from PIL import Image, ImageOps
 
 from rba.augmentation.anomaly_mix import AnomalyMix
 from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.pasting.base import Pasting, Photos, Sample, Uncropped
-from rba.augmentation.transforms import change_camera, jitter_colour
+from rba.augmentation.transforms import change_camera, jitter_colour, random_window
 from rba.data.frames import FrameSet, file_signature
 from rba.data.ordinary import OrdinaryFrames
-from rba.media.images import resize
+from rba.media.images import load_window, resize
 from rba.utils.files import digest
 from rba.utils.label_values import ORDINARY
 
@@ -61,33 +63,43 @@ class Samples:
     def _frames(self) -> list[tuple[FrameSet, int]]:
         return [(frames, index) for frames in self.sets for index in range(len(frames))]
 
-    def _frame(self, number: int, rng: np.random.Generator) -> Uncropped:
+    def _unlabelled_frame(self, number: int, rng: np.random.Generator) -> Uncropped | None:
+        """A scene or an ordinary frame, if that is what the sample is."""
         scenes, unlabelled = self.mix.pool.scenes, self.unlabelled
         if scenes and rng.random() < self.scene_probability:
             image, labels = scenes[int(rng.integers(len(scenes)))]()
             return Uncropped(image, labels, self.crop, self.pasting.scene_scales or self.scales, is_scene=True)
-        if unlabelled is not None and (not self._frames or rng.random() < unlabelled.probability):
-            index = shuffled(number, len(unlabelled.frames), self.seed, 4)
-            image, focus = unlabelled.frames[index], unlabelled.frames.focus(index)
-            size = image.shape[0], image.shape[1]
-            ground = None if unlabelled.ground is None else partial(unlabelled.ground, index, image)
-            labels = focus.labels(size) if focus else np.full(size, ORDINARY, np.uint8)
-            return Uncropped(image.copy(), labels, self.crop, unlabelled.scales(size), ground, focus=focus)
-        frames, index = self._frames[shuffled(number, len(self._frames), self.seed, 0)]
-        image, labels = frames[index]
-        return Uncropped(image.copy(), labels.copy(), self.crop, self.scales)
+        if unlabelled is None or (self._frames and rng.random() >= unlabelled.probability):
+            return None
+        index = shuffled(number, len(unlabelled.frames), self.seed, 4)
+        image, focus = unlabelled.frames[index], unlabelled.frames.focus(index)
+        size = image.shape[0], image.shape[1]
+        ground = None if unlabelled.ground is None else partial(unlabelled.ground, index, image)
+        labels = focus.labels(size) if focus else np.full(size, ORDINARY, np.uint8)
+        return Uncropped(image.copy(), labels, self.crop, unlabelled.scales(size), ground, focus=focus)
+
+    def _window(self, number: int, rng: np.random.Generator) -> Sample:
+        frame, is_pasted = self._unlabelled_frame(number, rng), self.mix.is_drawn(rng)
+        if frame is None:
+            frames, index = self._frames[shuffled(number, len(self._frames), self.seed, 0)]
+            if not is_pasted and isinstance(path := frames.frames[index].image, Path):  # Only the window is decoded.
+                labels = frames.labels(index)
+                window = random_window(labels.shape, self.crop, self.scales, rng)
+                return load_window(path, *window, self.crop), labels[window]
+            image, labels = frames[index]
+            frame = Uncropped(image.copy(), labels.copy(), self.crop, self.scales)
+        return self.pasting(frame, self.mix, rng) if is_pasted else frame.cropped(rng)
 
     def __getitem__(self, number: int) -> Sample:
         """An image of the crop's size, H×W×3, and its labels, H×W."""
         rng = np.random.default_rng([self.seed, 1, number])
-        frame = self._frame(number, rng)
-        image, labels = self.pasting(frame, self.mix, rng) if self.mix.is_drawn(rng) else frame.cropped(rng)
+        image, labels = self._window(number, rng)
         image, labels = resize(image, self.crop), resize(labels, self.crop, nearest=True)
         image = jitter_colour(image, rng)
         if self.camera_changes:
             image = change_camera(image, rng)
         if rng.random() < 0.5:
-            image, labels = image[:, ::-1], labels[:, ::-1]
+            image, labels = np.asarray(ImageOps.mirror(Image.fromarray(image))), labels[:, ::-1]
         return image.copy(), labels.copy()
 
     @cached_property

@@ -20,13 +20,12 @@ def jitter_colour(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     shift = rng.uniform(-32, 32) if rng.random() < 0.5 else 0
     gain = rng.uniform(0.5, 1.5) if rng.random() < 0.5 else 1
     curve = ((np.arange(256) + shift).clip(0, 255) * gain).clip(0, 255).astype(np.uint8)
-    picture = Image.fromarray(curve[image])
+    picture = Image.fromarray(image).point(curve.tolist() * 3)
     if rng.random() < 0.5:
         picture = ImageEnhance.Color(picture).enhance(rng.uniform(0.5, 1.5))
     if rng.random() < 0.5:
-        hsv = np.array(picture.convert("HSV"))
-        hsv[..., 0] += np.uint8(rng.integers(-25, 26) % 256)
-        picture = Image.frombytes("HSV", picture.size, hsv.tobytes()).convert("RGB")
+        hues = (np.arange(256) + rng.integers(-25, 26)) % 256
+        picture = picture.convert("HSV").point([*hues.tolist(), *range(256), *range(256)]).convert("RGB")
     return np.asarray(picture)
 
 

@@ -50,6 +50,20 @@ def read_picture(source: str | os.PathLike[str]) -> Picture:
     return _decode(_open(source), str(source))
 
 
+def read_plain_png(path: Path, rows: int) -> Image.Image | None:
+    """An upright RGB PNG with only its first `rows` decoded, which saves time in proportion. None for other files."""
+    with _explaining(stream := _open(path), str(path)):
+        image = _identify(stream, str(path))
+        is_plain = image.format == "PNG" and image.mode == "RGB" and not image.info.get("interlace")
+        if not is_plain or is_wide_colour(image):
+            return None
+        (tile,) = image.tile
+        shortened = (tile[0], (0, 0, image.width, min(int(rows), image.height)), *tile[2:])
+        image.tile = [type(tile)(*shortened) if hasattr(tile, "_fields") else shortened]  # type: ignore[list-item]
+        image.load()
+        return image if image.getexif().get(ORIENTATION_TAG, 1) == 1 else None
+
+
 def decode_bytes(content: bytes, name: str) -> Image.Image:
     return _decode(io.BytesIO(content), name).image
 

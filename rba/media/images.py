@@ -1,6 +1,7 @@
 """Any picture that a user may hold, as H×W×3 `uint8` RGB."""
 
 import os
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,7 @@ from PIL.TiffImagePlugin import BITSPERSAMPLE, PHOTOMETRIC_INTERPRETATION
 
 from rba.errors import RbaError
 from rba.media.depth import to_uint8
-from rba.media.image_files import ORIENTATION_TAG, Picture, check_size, read_picture
+from rba.media.image_files import ORIENTATION_TAG, Picture, check_size, read_picture, read_plain_png
 from rba.utils.arrays import Array, to_numpy
 
 PIXELS_AT_ONCE = 1 << 20
@@ -27,6 +28,14 @@ def load_image(source: object) -> np.ndarray:
     if not hasattr(source, "shape"):
         raise RbaError(f"An image is a path, URL, PIL image, array or tensor, not a {type(source).__name__}.")
     return _from_array(to_numpy(cast("Array", source)))
+
+
+def load_window(path: Path, rows: slice, columns: slice, size: tuple[int, int]) -> np.ndarray:
+    """A part of an image file, resized to `size`."""
+    if (picture := read_plain_png(path, rows.stop)) is None:
+        return resize(load_image(path)[rows, columns], size)
+    part = picture.crop((columns.start, rows.start, columns.stop, rows.stop))
+    return np.asarray(part.resize((size[1], size[0]), Image.Resampling.BILINEAR))
 
 
 def open_image(source: str | os.PathLike[str]) -> Image.Image:

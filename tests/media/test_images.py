@@ -13,7 +13,7 @@ from servers import FileServer
 
 from rba import RbaError
 from rba.media.discovery import find_files
-from rba.media.images import load_image
+from rba.media.images import load_image, load_window, resize
 from rba.utils.files import atomic_path, read_text
 
 PHOTO = photo()
@@ -174,3 +174,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_converting_in_bands_loses_no_row(at_once, monkeypatch):
     monkeypatch.setattr("rba.media.images.PIXELS_AT_ONCE", at_once)
     np.testing.assert_array_equal(load_image(Image.fromarray(PHOTO).convert("RGBA")), PHOTO)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "orientation"),
+    [("a.png", "RGB", 1), ("a.png", "RGB", 3), ("a.png", "P", 1), ("a.png", "RGBA", 1), ("a.jpg", "RGB", 1)],
+)
+def test_a_window_of_a_file_is_that_of_its_image(name, mode, orientation, tmp_path):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(photo()).convert(mode).save(tmp_path / name, exif=exif)
+    for window in (np.s_[3:30, 10:90], np.s_[0:64, 0:96], np.s_[0:1, 95:96]):
+        expected = resize(load_image(tmp_path / name)[window], (40, 50))
+        np.testing.assert_array_equal(load_window(tmp_path / name, *window, (40, 50)), expected)
