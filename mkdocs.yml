@@ -1,10 +1,13 @@
 site_name: rba
-site_description: Find what a segmentation model was never taught.
+site_description: Out-of-distribution (OoD) and anomaly segmentation with RbA, for Hugging Face mask classifiers.
+hooks: [docs/tools/hooks.py]
+exclude_docs: /tools/
 theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions:
+  - tables
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -24,23 +27,30 @@ plugins:
 validation:
   anchors: warn
 nav:
-  - Quick start: index.md
-  - How RbA works: method.md
-  - Guides:
-      - Search footage: search.md
-      - Score every frame: score.md
-      - Use your own model or scorer: scorers.md
-      - Labels: labels.md
+  - Start:
+      - Overview and installing: index.md
+      - Tutorial: tutorial.md
+  - How-to guides:
+      - Score with your own model: scorers.md
       - Fine-tune: finetune.md
-      - Fit a model to your camera: camera.md
+      - Train in your own loop: own-loop.md
+      - Read your labels: labels.md
       - Evaluate: evaluate.md
       - Share and deploy: share.md
+      - Score every frame: score.md
+      - Search footage: search.md
+      - Fit a model to your camera: camera.md
+  - Method:
+      - How RbA works: method.md
+      - Beyond the paper: extensions.md
+      - The paper's experiments: experiments.md
   - Reference:
+      - Commands and settings: commands.md
+      - Python API: api.md
       - Models: models.md
       - Results: results.md
-      - The paper's experiments: experiments.md
       - Speed: speed.md
       - Limits: limits.md
       - File formats: formats.md
-      - API: api.md
+      - Glossary: glossary.md
   - Contributing: contributing.md

@@ -1,7 +1,7 @@
 """Help that opens with an example and the few flags that matter, and has the rest under headings."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import click
 
@@ -42,6 +42,12 @@ class TieredCommand(click.Command):
                 formatter.write_text(paragraph)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, rows in self.sections(ctx):
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+    def sections(self, ctx: click.Context) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+        """Each heading, with its flags and their help."""
         headings = HEADINGS | (TRAINING_HEADINGS if self.name in ("train", "finetune") else {})
         heading_of = {name: heading for heading, names in headings.items() for name in names.split()}
         heading_of |= dict.fromkeys(self.main_options, ORDER[0])
@@ -50,8 +56,7 @@ class TieredCommand(click.Command):
         for heading in ORDER:
             own = (each for each in options if heading_of.get(each.name or "", ORDER[-1]) == heading)
             if rows := [row for option in own if (row := option.get_help_record(ctx))]:
-                with formatter.section(heading):
-                    formatter.write_dl(rows)
+                yield heading, rows
 
 
 def command(example: str, *main_options: str) -> Callable[[Callable[..., object]], TieredCommand]:

@@ -68,7 +68,12 @@ dataset_options = options(
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 normalisation_option = click.option("--normalisation", help=NORMALISATION_HELP)
 model_options = options(
-    click.option("--model", default=DEFAULT_MODEL, show_default=True, help="A name, a folder or a checkpoint."),
+    click.option(
+        "--model",
+        default=DEFAULT_MODEL,
+        show_default=True,
+        help="A short name, a Hub name, a folder or a checkpoint file.",
+    ),
     click.option("--revision", help="The model's branch, tag or commit on the Hub."),
     click.option("--subfolder", help="The model's folder within its repository."),
     click.option("--cache-dir", help="Where downloads are kept."),

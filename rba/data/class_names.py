@@ -52,6 +52,21 @@ GROUPS = (
     "flat", "construction", "structure", "barrier", "object", "support", "nature", "human", "rider", "vehicle",
     "animal", "static", "movable", "dynamic", "thing", "things", "stuff",
 )  # fmt: skip
+# Words that some sets run together with a class's name, as in `cartrailer`.
+COMPOUND_PARTS = (
+    "trailer",
+    "park",
+    "parked",
+    "moving",
+    "side",
+    "stop",
+    "lane",
+    "mount",
+    "group",
+    "front",
+    "back",
+    "ego",
+)
 _GROUP = re.compile(rf"({'|'.join(GROUPS)})\s*[-_./:>|]+\s*(?=\w)")
 _LEVEL = re.compile(r"--|[./:>|]")
 _COCO_ENDING = re.compile(r"( other)? (merged|stuff)$| other$")
@@ -147,7 +162,7 @@ def lookalikes(name: str, class_names: Sequence[str]) -> list[str]:
     def holds(long: str, short: str) -> bool:
         words = _paths(long)[0].split()
         concepts = {_concept(word) for word in words} | {" ".join(pair) for pair in pairwise(words)}
-        is_compound = any(word.startswith(short) and len(word) >= len(short) + 5 for word in words)
+        is_compound = any(word in (short + part, part + short) for word in words for part in COMPOUND_PARTS)
         return len(short) > 2 and (_concept(short) in concepts or is_compound)
 
     return [each for each in class_names if holds(each, _paths(name)[0]) or holds(name, _paths(each)[0])]

@@ -51,9 +51,13 @@ class RunSettings:
         (), "A folder of images with known classes. Repeat it to mix sources.  [required, or --ordinary]"
     )
     ordinary: tuple[str, ...] = option(
-        (), "Images or videos that hold nothing strange, or a search's marks. Repeatable."
+        (),
+        "Images or videos without labels that show nothing unknown, or the marks of a search. Every pixel is learnt "
+        "as an inlier. Repeatable.",
     )
-    ordinary_probability: float = option(0.5, "Their share of the frames, beside --data.", least=0, most=1)
+    ordinary_probability: float = option(
+        0.5, "The share of samples that come from --ordinary when --data is given too.", least=0, most=1
+    )
     split: tuple[str, ...] = option((), "The splits to train on, where the data has any.  [default: train]")
     layout: str | None = option(None, HELP["layout"])
     classes: str | None = option(None, HELP["classes"])
@@ -61,56 +65,95 @@ class RunSettings:
     merge_classes: tuple[str, ...] = option((), "Count one class as another, such as terrain=tree. Repeatable.")
     palette: str = option("auto", HELP["palette"], choices=PALETTE_CHOICES)
     label_orientation: str = option("auto", HELP["label_orientation"], choices=ORIENTATION_CHOICES)
-    outlier_value: int = option(254, "The mask value that marks outliers which are already in the data.")
+    outlier_value: int = option(254, "The value in the masks of --data that marks outliers, if they hold any.")
     out: str | None = option(None, "The folder for the model and, while it trains, the checkpoint.  [required]")
     overwrite: bool = option(False, "Replace a model or another run's checkpoint in the output folder.")
 
-    scope: str = option("heads", "What trains: heads, decoder, pixel_decoder, decoders or all.")
+    scope: str = option(
+        "heads",
+        "What trains: heads (the class layer and the mask MLP), decoder (the transformer decoder with those), "
+        "pixel_decoder, decoders (all but the backbone) or all.",
+    )
     steps: int = option(2000, "Optimiser steps.", least=1)
     batch_size: int = option(16, "Samples in a step, over all processes together.", least=1)
-    gradient_accumulation: int = option(1, "Split each process's share of a step into this many passes.", least=1)
-    learning_rate: float = option(1e-4, "AdamW's rate at the start; the backbone gets a tenth.", least=0)
-    weight_decay: float = option(0.05, "AdamW's decay, for all but norms and embeddings.", least=0)
+    gradient_accumulation: int = option(
+        1, "Split each process's share of a batch into this many passes, to save memory.", least=1
+    )
+    learning_rate: float = option(
+        1e-4,
+        "AdamW's learning rate at the start. It decays polynomially, and the backbone gets a tenth of it.",
+        least=0,
+    )
+    weight_decay: float = option(0.05, "AdamW's weight decay. Norms and embeddings get none.", least=0)
     max_gradient_norm: float = option(0.01, "The gradient's norm is clipped to this.", least=1e-12)
     device: str | None = option(None, "cpu, cuda, cuda:1 or mps.  [default: the best there is]")
     mixed_precision: str = option(
-        "auto", "auto follows accelerate, or else picks one on a GPU.", choices=("auto", "no", "bf16", "fp16")
+        "auto",
+        "auto takes the launcher's bf16 or fp16, or else the best on a CUDA GPU, and float32 elsewhere.",
+        choices=("auto", "no", "bf16", "fp16"),
     )
     mask_loss: str = option(
         "points",
-        "points is Mask2Former's, where void is background. dense is faster and ignores void.",
+        "points is Mask2Former's loss on sampled points, which takes void for background. dense compares whole masks "
+        "and ignores void.",
         choices=("points", "dense"),
     )
     matching: str = option(
-        "hungarian", "fixed gives class k to query k in every image.", choices=("hungarian", "fixed")
+        "hungarian",
+        "How queries are assigned to classes. hungarian matches them anew in each image, and fixed always gives class "
+        "k to query k.",
+        choices=("hungarian", "fixed"),
     )
-    inlier_weight: float = option(0.0, "Weight of a loss that gives each inlier one vote in total.", least=0)
+    inlier_weight: float = option(
+        0.0,
+        "The weight of a loss that asks for a total vote of 1 on each inlier, from whichever classes. Pixels without "
+        "a class label are learnt through it.",
+        least=0,
+    )
     common_vote_weight: float = option(
-        0.0, "Weight of a loss that makes the last query vote for all classes wherever a pixel is ordinary.", least=0
+        0.0,
+        "The weight of a loss that makes the last query an inlier mask, which is added equally to every class. It "
+        "needs --matching fixed.",
+        least=0,
     )
     keep_start: float = option(
-        0.0, "Average the result with the starting weights, which get this share.", least=0, most=1
+        0.0, "Weight averaging: the share that the starting weights have in the saved model.", least=0, most=1
     )
-    decoders_only: bool = option(False, "Save all but a frozen backbone from the Hub, with its name.")
-    seed: int = option(0, "Fixes the run.", least=0)
+    decoders_only: bool = option(
+        False, "Save the model without its frozen backbone, which is then loaded from the Hub by name."
+    )
+    seed: int = option(0, "The seed of all random choices. The same seed gives the same run.", least=0)
 
-    crop: tuple[int, int] = option((512, 1024), "Height and width of a sample, at most the frames' own.", least=1)
-    scales: tuple[float, float] = option((0.5, 2.0), "Least and greatest scale of a frame.", least=0.01)
+    crop: tuple[int, int] = option(
+        (512, 1024), "The height and width of a training sample, at most those of the frames.", least=1
+    )
+    scales: tuple[float, float] = option(
+        (0.5, 2.0), "A frame is resized by a random factor in this range before it is cropped.", least=0.01
+    )
     camera_changes: bool = option(False, "Also vary gamma, white balance, sharpness and noise.")
 
-    cache_samples: int = option(0, "Train on this many fixed samples, and cache their frozen features.", least=0)
+    cache_samples: int = option(
+        0,
+        "Draw only this many samples, and store the frozen layers' output for each, which makes later passes over "
+        "them fast. 0 draws new samples all the time.",
+        least=0,
+    )
     cache_gb: float = option(20.0, "Disk budget of the cache; samples beyond it are recomputed.", least=0)
     cache_dir: str | None = option(None, "Where the cache lives.  [default: features in rba's cache]")
     workers: int | None = option(None, "Threads that prepare samples.  [default: this process's cores]", least=1)
 
-    validation: Any = option(None, "An anomaly dataset, or a class dataset's val split, to pick the best step by.")
+    validation: Any = option(
+        None,
+        "A labelled dataset to measure on during the run. The weights of the best step are kept: by AP if it marks "
+        "anomalies, or else by mIoU.",
+    )
     validate_every: int = option(500, "Steps between validations.", least=1)
     checkpoint_every: int = option(100, "Steps between checkpoints.", least=1)
     log_with: tuple[str, ...] = option((), "An accelerate tracker, such as tensorboard or wandb.")
     preview: str | None = option(None, "Write a sheet of training samples to this picture, and stop.")
     license: str | None = option(None, "The licence for the model card, such as apache-2.0.")
-    push_to_hub: str | None = option(None, "Push the result to this repository.")
-    private: bool = option(False, "Make that repository private.")
+    push_to_hub: str | None = option(None, "Push the result to this repository on the Hub, as user/name.")
+    private: bool = option(False, "Make the repository of --push-to-hub private.")
 
     def __post_init__(self) -> None:
         hints = typing.get_type_hints(type(self))
@@ -202,9 +245,13 @@ class TrainSettings(RunSettings):
     architecture_options: tuple[str, ...] = option(
         (), "Another number of the model's config, such as encoder_layers=2. Repeatable."
     )
-    max_pixels: int | None = option(None, "The trained model scales larger photos down to this area.", least=1)
-    min_pixels: int = option(0, "The trained model scales smaller photos up towards this area.", least=0)
-    second_look: bool = option(False, "The trained model looks again at the far road, at the frame's own resolution.")
+    max_pixels: int | None = option(None, "The saved model scales larger images down to this many pixels.", least=1)
+    min_pixels: int = option(
+        0, "The saved model enlarges smaller images towards this many pixels, at most twofold.", least=0
+    )
+    second_look: bool = option(
+        False, "The saved model scores the far road a second time, in tiles at the frame's own resolution."
+    )
     scope: str = option("decoders", "What trains: decoders, or all to include the backbone.")
 
     def __post_init__(self) -> None:
@@ -233,37 +280,56 @@ class FinetuneSettings(RunSettings):
         choices=FINETUNE_RECIPES,
     )
     model: Any = option(None, f"The model to start from: a name, a folder or a checkpoint.  [default: {DEFAULT_MODEL}]")
-    revision: str | None = option(None, "Its revision on the Hub.")
+    revision: str | None = option(None, "The branch, tag or commit of --model on the Hub.")
     normalisation: str | None = option(None, NORMALISATION_HELP)
     outliers: tuple[str, ...] = option(
         (),
         "What to paste: a COCO folder or JSON, a folder of cut-outs, or coco to download what is needed. Repeatable.  "
         "[required, unless the masks mark outliers]",
     )
-    objective: Any = option("rba", "rba, mse, l1, bce, kl, likelihood, pebal or dense_hybrid.")
-    alpha: float = option(5.0, "The score that rba, mse and l1 pull outliers towards.")
-    outlier_weight: float = option(1.0, "Weight of the objective beside the usual losses.", least=0)
+    objective: Any = option(
+        "rba", "The loss on outlier pixels: rba (the paper's), mse, l1, bce, kl, likelihood, pebal or dense_hybrid."
+    )
+    alpha: float = option(
+        5.0, "The margin α of the objectives rba, mse and l1: the score that outliers are pulled towards."
+    )
+    outlier_weight: float = option(1.0, "The weight of the objective, beside the usual segmentation losses.", least=0)
     paste: str = option(
         "photos",
-        "photos is the paper's AnomalyMix. instances pastes single blended objects of many sizes. "
-        "staged stands small ones on the road, among ordinary things that look odd. "
-        "perspective also gives known things their true size, and hides or shades outliers in part.",
+        "How outliers are pasted. photos is the paper's AnomalyMix: all objects of one photo, anywhere. instances "
+        "pastes single objects of many sizes. staged stands them on the road, and adds harmless oddities such as road "
+        "paint. perspective also gives known things their true size, and hides or shades outliers in part.",
         choices=("photos", "instances", "staged", "perspective"),
     )
     paste_probability: float = option(0.1, "The share of samples that get outliers pasted in.", least=0, most=1)
     scene_probability: float = option(
         0.0,
-        "The share of samples that are whole outdoor COCO photos. Needs --inlier-weight.",
+        "The share of samples that are whole outdoor photos of --outliers, so that outliers are also seen without a "
+        "pasted edge. It needs --inlier-weight.",
         least=0,
         most=1,
     )
-    pool_size: int = option(300, "Draw this many outliers at the start; 0 uses all.", least=0)
-    min_outlier_side: int = option(480, "With --paste photos, leave out smaller COCO photos.", least=0)
-    exclude_categories: tuple[str, ...] = option((), "A COCO category to leave out beside the known ones.")
-    keep_categories: tuple[str, ...] = option((), "A COCO category to use although the model seems to know it.")
-    max_pixels: int | None = option(None, "The result scales larger photos down to this area.", least=1)
-    min_pixels: int | None = option(None, "The result scales smaller photos up towards this area.", least=0)
-    second_look: bool | None = option(None, "The result looks again at the far road.  [default: as the model does]")
+    pool_size: int = option(
+        300, "Paste from this many photos or cut-outs of each source, drawn at the start. 0 uses all.", least=0
+    )
+    min_outlier_side: int = option(
+        480, "With --paste photos, leave out photos whose shorter side has fewer pixels.", least=0
+    )
+    exclude_categories: tuple[str, ...] = option(
+        (), "A category of --outliers not to paste, beside those that the model knows. Repeatable."
+    )
+    keep_categories: tuple[str, ...] = option(
+        (), "A category of --outliers to paste although the model seems to know it. Repeatable."
+    )
+    max_pixels: int | None = option(None, "The saved model scales larger images down to this many pixels.", least=1)
+    min_pixels: int | None = option(
+        None, "The saved model enlarges smaller images towards this many pixels, at most twofold.", least=0
+    )
+    second_look: bool | None = option(
+        None,
+        "The saved model scores the far road a second time, in tiles at the frame's own resolution.  [default: as the "
+        "model does]",
+    )
     hysteresis: float | None = option(
         None,
         "The result grows each object to this far below its threshold, as a share of the score's range from known to "
@@ -271,7 +337,9 @@ class FinetuneSettings(RunSettings):
         least=0,
         most=1,
     )
-    heads_only: bool = option(False, "Save the two heads alone, with the name of their base model.")
+    heads_only: bool = option(
+        False, "Save only the class layer and the mask MLP, with the name of the model that they belong to."
+    )
 
     @classmethod
     def recipe_for(cls, given: Mapping[str, object]) -> str:

@@ -4,10 +4,13 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
 from scipy import ndimage
 
+from rba.utils.label_values import OUTLIER
+
 WIDTH, HEIGHT = 896, 504
 HORIZON = 232
 OVERSAMPLING = 3
 COW_AT = (395, 262)
+CLASSES = ("sky", "tree", "road")
 
 # The cow, in its own coordinates: x to the right, y down, hooves at y = 168.
 COW_BODY = (
@@ -77,7 +80,7 @@ def _paint(scene: np.ndarray, coverage: np.ndarray, colour: object) -> None:
     scene += coverage * (np.asarray(colour) - scene)
 
 
-def _landscape(rng: np.random.Generator) -> np.ndarray:
+def _landscape(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.mgrid[:HEIGHT, :WIDTH][..., None]
     scene = (112, 160, 222) + (rows / HORIZON).clip(0, 1) * np.array((100, 66, 18))
     _paint(scene, (0.45 * _noise(rng, 40, 40, 16, 6)).clip(0, 0.9), (246, 247, 250))
@@ -87,11 +90,11 @@ def _landscape(rng: np.random.Generator) -> np.ndarray:
     verge = HORIZON + 0.04 * np.abs(columns - WIDTH / 2) + 2 * leaves
     _paint(scene, (rows - verge).clip(0, 1), (104, 128, 62) * (1 + 0.14 * _noise(rng, 10, 2, 0.8, 0.5)))
     asphalt = _noise(rng, 30, 0.7, 0.4)
-    _paint(scene, _shape(_stripe(-1, 1, 0.9, 60), blur=0.8), (112, 112, 116) * (1 + 0.045 * asphalt))
+    _paint(scene, road := _shape(_stripe(-1, 1, 0.9, 60), blur=0.8), (112, 112, 116) * (1 + 0.045 * asphalt))
     dashes = [_stripe(-0.018, 0.018, near, 1.18 * near) for near in 1.5 ** np.arange(8)]
     edges = [_stripe(side - 0.014, side + 0.014, 0.9, 60) for side in (-0.93, 0.93)]
     _paint(scene, 0.85 * _shape(*dashes, *edges), (232, 232, 226) * (1 + 0.04 * asphalt))
-    return scene
+    return scene, np.where(road > 0.5, 2, rows > np.minimum(skyline, verge))[..., 0].astype(np.uint8)
 
 
 def _add_cow(scene: np.ndarray, rng: np.random.Generator) -> None:
@@ -130,10 +133,16 @@ def _add_cow(scene: np.ndarray, rng: np.random.Generator) -> None:
     )
 
 
-def draw_scene(with_cow: bool = True) -> np.ndarray:
-    """H×W×3 `uint8`, the same each time."""
-    rng = np.random.default_rng(0)
-    scene = _landscape(rng)
+def draw_labelled_scene(seed: int, with_cow: bool) -> tuple[np.ndarray, np.ndarray]:
+    """H×W×3 `uint8`, and H×W ids of `CLASSES`, with the cow as an outlier."""
+    rng = np.random.default_rng(seed)
+    scene, labels = _landscape(rng)
     if with_cow:
         _add_cow(scene, rng)
-    return scene.clip(0, 255).astype(np.uint8)
+        labels[_shape(COW_BODY, COW_HEAD, *COW_FAR_LEGS, offset=COW_AT)[..., 0] > 0.5] = OUTLIER
+    return scene.clip(0, 255).astype(np.uint8), labels
+
+
+def draw_scene(with_cow: bool = True) -> np.ndarray:
+    """The same each time."""
+    return draw_labelled_scene(0, with_cow)[0]
