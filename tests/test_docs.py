@@ -2,21 +2,27 @@
 
 import json
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
 
+import draw_dataset
+import numpy as np
 import pytest
-import torch
 from builders import as_detectron2, dinov2, mask2former, one_level, photo, resnet, save, serialised, write_clip, zipped
-from huggingface_hub import constants
+from huggingface_hub import ModelCard, constants
 from servers import FileServer
 from transformers import Dinov2Model
 
+from rba import AnomalyMix, AnomalySegmenter, load_benchmark
+from rba.data.known import open_known
 from rba.scoring import SCORERS
 from rba.training.objectives import OBJECTIVES
 
 ROOT = Path(__file__).parents[1]
+# Our own trained Mask2Former runs in its place.
+PUBLISHED = "facebook/mask2former-swin-tiny-cityscapes-semantic"
 BLOCK = re.compile(r"```(python|bash)\n(.*?)```", re.DOTALL)
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text())]
 
@@ -24,6 +30,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 @pytest.fixture
 def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
     folders = {"my-data": classes, "camvid": classes, "road-anomaly": anomalies, "photos": anomalies / "images"}
+    folders |= {"drawn/train": classes / "train", "drawn/anomalies": anomalies}
     tmp_path = tmp_path / "work"
     for place in (tmp_path, tmp_path.parent):  # The notebooks lie one folder below the repository's root.
         shutil.copytree(ROOT / "hub", place / "hub", ignore=shutil.ignore_patterns("rba-small*"))
@@ -38,6 +45,8 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
     for number in range(3):
         save(tmp_path / f"coco/train2017/{number}.jpg", photo(size=(480, 480)))
     save(tmp_path / "street.jpg", photo())
+    save(tmp_path / "docs/pictures/road.png", photo())
+    save(tmp_path / "drawn/outliers/0.png", np.full((20, 20, 4), 255, np.uint8))
     write_clip(tmp_path / "drive.mp4")
     mask2former(backbone_config=resnet(), decoder_layers=2, encoder_layers=1).save_pretrained(tmp_path / "my-model")
     Dinov2Model(dinov2()).save_pretrained(tmp_path / "tiny")
@@ -66,9 +75,13 @@ def hub_with_backbone(request, default_segmenter):
 def test_examples(page, workplace, rba, request):
     if "you/" in page.read_text():
         request.getfixturevalue("hub_with_backbone")
-    names = {"model": mask2former(), "pixel_values": torch.randn(1, 3, 64, 96)}  # The README starts from a user's own.
+    names, text = {}, page.read_text()
+    if f'name = "{PUBLISHED}"' in text:
+        AnomalySegmenter.from_pretrained("hub/mask2former-camvid").save_pretrained("published")
     for language, code in BLOCK.findall(
-        page.read_text().replace("--backbone facebook/dinov2-small", "--backbone tiny")
+        text.replace("--backbone facebook/dinov2-small", "--backbone tiny").replace(
+            f'name = "{PUBLISHED}"', 'name = "published"'
+        )
     ):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
@@ -87,5 +100,22 @@ def test_notebooks(path, workplace, monkeypatch):
 
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     notebook = nbformat.read(path, 4)
+    assert any(cell.get("outputs") for cell in notebook.cells), "A notebook is stored with its outputs"
     NotebookClient(notebook, timeout=300).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_the_tutorials_dataset(tmp_path):
+    draw_dataset.main(tmp_path / "drawn", count=1)
+    assert open_known(tmp_path / "drawn/train").class_names == ["sky", "tree", "road"]
+    assert 0.01 < load_benchmark(tmp_path / "drawn/anomalies")[0][1].mean() < 0.1
+    assert len(AnomalyMix(tmp_path / "drawn/outliers", ["road"]).pool.outliers) == 5
+
+
+@pytest.mark.slow
+def test_every_model_is_published_with_its_figures(hub_with_backbone):
+    runpy.run_path(ROOT / "hub/publish.py")["main"]("you")
+    for folder in (settings.parent for settings in ROOT.glob("hub/*/rba_config.json")):
+        card = ModelCard.load(f"you/{folder.name}")
+        assert {"ap", "fpr95"} <= {result.metric_type for result in card.data.eval_results}
+        assert "non-commercial" in card.text and '"hub/' not in card.text

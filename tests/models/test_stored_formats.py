@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from huggingface_hub import HfApi
+from safetensors.torch import load_file
 
 from rba import AnomalySegmenter
 from rba.finetune import finetune
@@ -61,3 +63,15 @@ def test_a_scan_is_continued(stored, rba):
         "1.png",
     ]
     np.testing.assert_allclose(np.load("scan/maps/0.png.npy"), stored["model"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("paste", ["photos", "instances", "staged"])
+def test_a_run_of_the_second_release_resumes_to_its_weights(paste, stored, monkeypatch, caplog):
+    """Each way of pasting keeps its fingerprint and the order of its random draws."""
+    monkeypatch.setattr("rba.training.threshold.SAMPLES", 1)
+    caplog.set_level("INFO", "rba")
+    shutil.copytree(Path(__file__).parents[1] / "stored/runs", "runs")
+    finetune(f"runs/{paste}.yaml")
+    assert "Resuming at step 1 of 3" in caplog.text
+    ours, theirs = (load_file(f"runs/{name}.safetensors") for name in (f"{paste}/heads", paste))
+    torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=0)

@@ -1,0 +1,13 @@
+batch_size: 2
+camera_changes: true
+checkpoint_every: 1
+data: data
+heads_only: true
+learning_rate: 0.003
+mask_loss: dense
+model: model
+out: runs/instances
+outliers: runs/outliers
+paste: instances
+paste_probability: 0.8
+steps: 3

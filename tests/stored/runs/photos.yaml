@@ -1,0 +1,11 @@
+batch_size: 2
+checkpoint_every: 1
+data: data
+heads_only: true
+learning_rate: 0.003
+model: model
+out: runs/photos
+outliers: runs/outliers
+paste: photos
+paste_probability: 0.8
+steps: 3

@@ -1,0 +1,13 @@
+batch_size: 2
+cache_samples: 0
+checkpoint_every: 1
+data: data
+heads_only: true
+learning_rate: 0.003
+model: model
+ordinary: data/images
+out: runs/staged
+outliers: runs/outliers
+paste: staged
+paste_probability: 0.8
+steps: 3
