@@ -165,3 +165,12 @@ def test_it_knows_its_classes_and_the_tuned_heads_find_more(shared):
     frames = load_benchmark(shared("data/RoadAnomaly_jpg")).spread(6)
     before, after = (evaluate(frames, each, bootstrap_rounds=0).results["rba"]["ap"] for each in (closed, tuned))
     assert after > before + 0.05
+
+
+@pytest.mark.slow
+def test_only_a_wrong_normalisation_looks_like_a_wrong_model(shared, caplog):
+    frames = [image for image, _ in load_benchmark(shared("data/RoadAnomaly_jpg")).spread(3)]
+    for normalisation, warnings in ((None, 0), ("0-255", 1)):
+        options = {"max_pixels": 100_000, "normalisation": normalisation}
+        AnomalySegmenter.from_pretrained(HUB / "mask2former-camvid-coco", **options)(frames)
+        assert caplog.text.count("The model rejects") == warnings

@@ -91,6 +91,14 @@ def test_the_pipeline_and_saving_take_wrapped_models(way, tmp_path):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_the_resolution_outlasts_a_save_by_transformers(tmp_path):
+    AnomalySegmenter(mask2former(), max_pixels=999).save_pretrained(tmp_path / "ours")
+    transformers.AutoModelForUniversalSegmentation.from_pretrained(tmp_path / "ours").save_pretrained(
+        tmp_path / "theirs"
+    )
+    assert opened(tmp_path / "theirs").bundle.preprocessing.max_pixels == 999
+
+
 def test_distributed_data_parallel():
     model, expected = plain("mask2former")
     torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)

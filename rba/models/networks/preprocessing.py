@@ -25,6 +25,8 @@ NORMALISATIONS = {
     "0-255": ((0.0,) * 3, (1 / 255,) * 3),
 }
 MAX_PIXELS = 2048 * 1088
+# A key of `config.json`. There, the resolution outlasts a save by `transformers`, which drops rba's own files.
+RESOLUTION_KEY = "rba_resolution"
 PROCESSORS = {
     "mask2former": "Mask2FormerImageProcessor",
     "maskformer": "MaskFormerImageProcessor",
@@ -72,6 +74,7 @@ class Preprocessing:
             found = cls(size_multiple=patch or 32, pad=False, max_pixels=1120 * 630)
         elif patch:  # It would drop the pixels past its last whole patch, and the masks would shift.
             found = cls(size_multiple=patch)
+        found = replace(found, **getattr(config, RESOLUTION_KEY, {}))
         if processor is None:
             return found
         stored = (processor.get("image_mean") or IMAGENET_MEAN, processor.get("image_std") or IMAGENET_STD)
@@ -106,6 +109,10 @@ class Preprocessing:
         return next(
             (name for name in ("0-1", "0-255") if np.allclose((self.mean, self.std), NORMALISATIONS[name])), None
         )
+
+    @property
+    def resolution(self) -> dict[str, int]:
+        return {"max_pixels": self.max_pixels, "min_pixels": self.min_pixels}
 
     def as_processor(self, config: PretrainedConfig) -> JsonObject:
         """The nearest that a stock image processor comes to this."""

@@ -13,7 +13,7 @@ from rba.errors import MissingFileError, RbaError, first_line
 from rba.media.discovery import files_in, listed
 from rba.models.networks.auto import register_architectures
 from rba.models.networks.backbones import name_backbone
-from rba.models.networks.preprocessing import Preprocessing, mask_values_of
+from rba.models.networks.preprocessing import RESOLUTION_KEY, Preprocessing, mask_values_of
 from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS, merge_adapter, require_peft
 from rba.models.storage.bundle import (
     DECODERS_FILE,
@@ -162,6 +162,8 @@ def _load(name: str, hub: HubOptions, base_model: PathLike | None) -> Bundle:
         if backbone := settings.get("backbone"):
             name_backbone(model.config, backbone["name"], backbone["revision"])
         bundle = read_bundle(model, folder, settings)
+        if settings:
+            setattr(model.config, RESOLUTION_KEY, bundle.preprocessing.resolution)
     except SafetensorError as error:
         raise RbaError(f"The weights of {name} are damaged ({first_line(error)}). Fetch them again.") from error
     return _named(bundle, name, folder, commit, hub)

@@ -13,7 +13,7 @@ from rba.errors import RbaError
 from rba.models.networks.backbones import named_backbone
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
-from rba.models.networks.preprocessing import processor_entries
+from rba.models.networks.preprocessing import RESOLUTION_KEY, processor_entries
 from rba.models.networks.weight_sharing import weight_sharing_copy
 from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS
 from rba.models.storage.bundle import (
@@ -141,7 +141,9 @@ def _write(bundle: Bundle, folder: Path, name: str, part: Stored, hub: HubOption
         write_json(folder / "preprocessor_config.json", processor)
         config = config_for_all_versions(without_source_folders(read_json(folder / "config.json")))
         save_id = digest(weights_fingerprint(bundle.model), read_json(folder / SETTINGS_FILE), fingerprint(states))
-        write_json(folder / "config.json", config | {SETTINGS_ID: save_id})
+        write_json(
+            folder / "config.json", config | {SETTINGS_ID: save_id, RESOLUTION_KEY: bundle.preprocessing.resolution}
+        )
 
 
 def save_bundle(bundle: Bundle, folder: Path, *, part: Stored = "whole", overwrite: bool = False) -> None:
