@@ -15,8 +15,8 @@ from rba.data.naming.class_lists import is_class_list
 from rba.data.pairing.shards import CARD, is_shard, shards_by_split
 from rba.data.pairing.splits import choose_split
 from rba.data.public import unpacked
-from rba.data.tars import is_tar
 from rba.errors import MissingFileError, RbaError, first_line
+from rba.media.archives import is_tar
 from rba.media.discovery import IMAGE_SUFFIXES
 from rba.media.download import is_offline
 from rba.utils.files import PathLike, cache_root, digest, read_json, write_json

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
-from rba.data.tars import extract_tar, is_tar, tar_signature
 from rba.errors import MissingFileError, RbaError
-from rba.media.archives import extract_zip, zip_signature
+from rba.media.archives import extract_tar, extract_zip, is_tar, signature
 from rba.media.discovery import IMAGE_SUFFIXES, children, files_in, listed
 from rba.media.download import download, is_offline
 from rba.utils.files import PathLike, atomic_folder, cache_root, digest
@@ -142,8 +141,7 @@ def unpacked(source: Path, cache_dir: PathLike | None = None) -> Path:
         files = []
     if not files:
         return source
-    signatures = [tar_signature(file) if is_tar(file) else zip_signature(file) for file in files]
-    parent = Path(cache_dir or cache_root()) / "datasets" / "unpacked" / digest(signatures)
+    parent = Path(cache_dir or cache_root()) / "datasets" / "unpacked" / digest(list(map(signature, files)))
     folder = parent / (files[0].stem if source.is_file() else source.resolve().name)
     parent.mkdir(parents=True, exist_ok=True)
     with FileLock(parent / ".lock"):

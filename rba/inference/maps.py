@@ -13,6 +13,7 @@ from rba.inference.second_look import SecondLook
 from rba.inference.views import Pixels, View
 from rba.scoring import Scorer, Votes, scorer_name
 from rba.scoring.inputs import output_field
+from rba.scoring.resample import tent
 
 # Runs the model on views of images, when the next votes are asked for.
 VotesFor = Callable[[Sequence[tuple[Pixels, View]]], Iterator[Votes]]
@@ -84,7 +85,8 @@ class Blend:
         *scores, classes, confidence = (
             part.flip(1) if view.flipped else part for part in (*maps.scores, maps.labels, maps.confidence)
         )
-        window, weights = (view.rows, view.columns), view.weights(confidence.device)
+        window = view.rows, view.columns
+        weights = torch.outer(*(tent(side, confidence.device) for side in view.size))
         for total, part in zip(self.totals, scores, strict=True):
             total[window].addcmul_(part, weights)
         self.coverage[window] += weights

@@ -46,12 +46,6 @@ class View:
         part = resize(image[self.rows, self.columns], self.content)
         return torch.from_numpy((part[:, ::-1] if self.flipped else part).copy())[None]
 
-    def weights(self, device: torch.device) -> Tensor:
-        """Highest in the middle, so that overlapping windows fade into each other."""
-        rising = [torch.arange(1.0, side + 1, device=device) for side in self.size]
-        rows, columns = (torch.minimum(ramp, ramp.flip(0)) / len(ramp) for ramp in rising)
-        return rows[:, None] * columns
-
 
 def windows(length: int, window: float, count: int | None = None) -> list[slice]:
     """Evenly spaced spans that cover `length`; by default as many as overlap by a quarter."""

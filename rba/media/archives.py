@@ -1,5 +1,8 @@
-"""Zip archives from elsewhere."""
+"""Zip and tar archives from elsewhere."""
 
+import gzip
+import shutil
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,29 +19,50 @@ def refuse_web_page(path: Path) -> None:
         raise RbaError(f"{path} is an HTML page, not the file itself. Download it again from a direct link.")
 
 
+def is_tar(path: Path) -> bool:
+    return path.name.lower().endswith((".tar", ".tar.gz", ".tgz"))
+
+
 @contextmanager
-def _opened(archive: Path) -> Iterator[zipfile.ZipFile]:
+def _explaining(archive: Path) -> Iterator[None]:
     refuse_web_page(archive)
     try:
-        with zipfile.ZipFile(archive) as opened:
-            yield opened
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        yield
+    except (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise RbaError(f"{archive} is truncated or damaged ({first_line(error)}). Download it again.") from error
-    except RuntimeError as error:  # A password, or a compression that Python lacks.
+    except (RuntimeError, KeyError) as error:  # A password, a compression that Python lacks, or a link to nothing.
         raise RbaError(f"Cannot unpack {archive} ({first_line(error)}). Unpack it, and pass the folder.") from error
 
 
-def zip_signature(archive: Path) -> list[tuple[str, int]]:
-    """Changes when the content does, and needs only the archive's index."""
-    with _opened(archive) as opened:
+def signature(archive: Path) -> object:
+    """Changes when the content does. A zip has an index of checksums; reading a whole tar would take too long."""
+    if is_tar(archive):
+        return str(archive.resolve()), archive.stat().st_size, archive.stat().st_mtime_ns
+    with _explaining(archive), zipfile.ZipFile(archive) as opened:
         return [(member.filename, member.CRC) for member in opened.infolist()]
 
 
+def _place(name: str, archive: Path, folder: Path) -> Path:
+    if not (folder / name).resolve().is_relative_to(folder.resolve()):
+        raise RbaError(f"{archive} would write outside its folder ({name!r}). Do not use it.")
+    return folder / name
+
+
 def extract_zip(archive: Path, folder: Path, only: str | None = None) -> None:
-    """Unpack all, or the file `only`, into `folder`, refusing an archive that names any place outside it."""
-    with _opened(archive) as opened:
+    """Unpack all, or the file `only`, into `folder`."""
+    with _explaining(archive), zipfile.ZipFile(archive) as opened:
         for member in opened.infolist():
             member.filename = member.filename.replace("\\", "/")  # As PowerShell writes them.
-            if not (folder / member.filename).resolve().is_relative_to(folder.resolve()):
-                raise RbaError(f"{archive} would write outside its folder ({member.filename!r}). Do not use it.")
+            _place(member.filename, archive, folder)
         opened.extractall(folder, [each for each in opened.infolist() if only in (None, each.filename)])
+
+
+def extract_tar(archive: Path, folder: Path) -> None:
+    """A link becomes a copy of the member that it points to."""
+    with _explaining(archive), tarfile.open(archive) as opened:
+        for member in opened:
+            target = _place(member.name, archive, folder)
+            if (content := opened.extractfile(member)) is not None:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with target.open("wb") as stream:
+                    shutil.copyfileobj(content, stream)

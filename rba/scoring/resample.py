@@ -11,6 +11,12 @@ from torch.nn.functional import interpolate
 from rba.utils.transfers import upload
 
 
+def tent(length: int, device: torch.device) -> Tensor:
+    """Weights that are highest in the middle, so that overlapping windows fade into each other."""
+    rising = torch.arange(1.0, length + 1, device=device)
+    return torch.minimum(rising, rising.flip(0)) / length
+
+
 def _fractions(positions: list[float], like: Tensor) -> Tensor:
     return upload(torch.tensor([position % 1 for position in positions], dtype=like.dtype), like.device)
 

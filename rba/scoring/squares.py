@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from rba.errors import RbaError
 from rba.scoring.inputs import MaskOutputs, one_image, output_field
+from rba.scoring.resample import tent
 
 
 class Square(NamedTuple):
@@ -43,10 +44,9 @@ def stitch(
         start, stop = square.start * length // whole, -(-square.stop * length // whole)
         shape = (stop - start, size[1]) if is_tall else (size[0], stop - start)
         scores = score(one_image(outputs, square.row), shape)[0]
-        rising = torch.arange(1, stop - start + 1).to(scores)
-        tent = torch.minimum(rising, rising.flip(0))
-        parts.append(pad((scores.T if is_tall else scores) * tent, (start, length - stop)))
-        weights.append(pad(tent, (start, length - stop)))
+        fading = tent(stop - start, scores.device)
+        parts.append(pad((scores.T if is_tall else scores) * fading, (start, length - stop)))
+        weights.append(pad(fading, (start, length - stop)))
     blended = torch.stack(parts).sum(0) / torch.stack(weights).sum(0)
     return blended.T if is_tall else blended
 

@@ -10,7 +10,7 @@ from builders import FAMILIES, PROCESSOR, eomt, mask2former, photo, save
 from PIL import Image
 
 import rba
-from rba import AnomalySegmenter, RbaError
+from rba import AnomalySegmenter, RbaError, RbAScorer
 from rba.inference.runtime.devices import choose_device
 from rba.inference.views import plan_views
 from rba.models.networks.preprocessing import Preprocessing
@@ -133,3 +133,23 @@ def test_the_device_is_chosen(monkeypatch, cuda, mps, expected):
 def test_bad_options_are_named(options):
     with pytest.raises(RbaError, match=next(iter(options))):
         AnomalySegmenter(mask2former(), **options)
+
+
+def test_idle_queries_are_dropped_and_the_map_stays():
+    model, seen = mask2former(num_queries=12), []
+
+    def four_are_busy(module, arguments, logits):
+        return logits + 25 * (torch.arange(12)[:, None] >= 4) * (torch.arange(4) == 3)
+
+    class Counting(RbAScorer):
+        def score(self, votes):
+            seen.append(votes.class_probs.shape[1])
+            return super().score(votes)
+
+    model.class_predictor.register_forward_hook(four_are_busy)
+    pruned, whole = (
+        AnomalySegmenter(model, Counting(), fast=fast, device="cpu").maps(photo(), [Counting()])
+        for fast in (True, False)
+    )
+    assert (seen[0], seen[-1]) == (4, 12)
+    torch.testing.assert_close(pruned.scores, whole.scores, atol=1e-5, rtol=0)
