@@ -23,7 +23,7 @@ restart_option = click.option(
 
 def check_inputs(inputs: tuple[str, ...]) -> None:
     """A mistyped path is reported before the model loads."""
-    if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[") for text in inputs):
+    if not any(Path(text).expanduser().exists() or "://" in text or set(text) & set("*?[%") for text in inputs):
         raise MissingFileError(f"There is no file or folder {inputs[0]}. Check the path.")
 
 

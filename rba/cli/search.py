@@ -31,6 +31,8 @@ def _report(findings: "Findings") -> None:
     for first, *others in list(groups.values())[:SHOWN]:
         start, end = first["start"], first["end"]
         when = "" if start is None or end is None else f"  {_clock(start)} to {_clock(end)}"
+        across = [span["name"] for span in first["spans"] if span["name"] != first["name"]]
+        when += f", also in {' and '.join(across)}" if across else ""
         echo(f"  {first['score']:.2f}  {first['name']}{when}" + (f"  and {len(others)} like it" if others else ""))
     if findings.set_aside:
         echo(f"Set aside as fixed to the camera: {counted(len(findings.set_aside), 'thing')}.")
@@ -54,6 +56,12 @@ def _report(findings: "Findings") -> None:
     type=click.IntRange(1),
     help="Scale frames down to this area for screening.",
 )
+@click.option(
+    "--fps",
+    type=click.FloatRange(0, min_open=True),
+    metavar="N",
+    help="Take numbered images as one recording, at N frames a second.",
+)
 @model_options
 @scorer_option
 @device_options("auto")
@@ -64,6 +72,7 @@ def search(
     out: Path,
     every: float,
     screen_pixels: int,
+    fps: float | None,
     overwrite: bool,
     **settings: object,
 ) -> None:
@@ -75,7 +84,8 @@ def search(
     from rba.data.outputs import SEARCH
     from rba.footage.search.run import run_search
 
-    findings = run_search(open_resumed(settings, SEARCH, out, overwrite), inputs, out, every, screen_pixels, overwrite)
+    segmenter = open_resumed(settings, SEARCH, out, overwrite)
+    findings = run_search(segmenter, inputs, out, every, screen_pixels, overwrite, fps)
     if is_first_process():
         if findings.videos or findings.photos:
             _report(findings)

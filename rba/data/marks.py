@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from rba.media.video import VideoReader
 from rba.utils.files import check_stamp, read_json
 from rba.utils.json_object import JsonObject
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARKS_FILE = "marks.json"
 MARKS = ("strange", "ordinary")
 # In seconds. A frame further from the recorded time is another frame.
@@ -27,12 +27,18 @@ Box = tuple[int, int, int, int]
 
 @dataclass(frozen=True)
 class Footage:
-    """A photo, or one stream of a video, as it was when it was searched. `size` is (H, W)."""
+    """A photo, one stream of a video, or numbered frames, as they were when they were searched.
+
+    Attributes:
+        size: (H, W).
+        files: Of numbered frames, whose `source` is a pattern: the name of the file for each time that is known.
+    """
 
     source: str
     stream: int | None
     size: tuple[int, int]
     source_bytes: int | None = None
+    files: dict[float, str] = field(default_factory=dict, compare=False)
 
     def _changed(self) -> RbaError:
         return RbaError(f"{self.source} is not as it was when it was searched. Restore it, or search it again.")
@@ -40,6 +46,10 @@ class Footage:
     def frames(self, times: Iterable[float | None]) -> Iterator[tuple[float | None, np.ndarray]]:
         """The frames at these times, in rising order. A photo's time is None."""
         path = Path(self.source)
+        if self.files:
+            for time in sorted({time for time in times if time is not None}):
+                yield time, resize(load_image(path.with_name(self.files[time])), self.size)
+            return
         if not is_url(self.source):
             if not path.is_file():
                 raise MissingFileError(f"There is no file {path} any more. Put it back, or search it where it is now.")
@@ -95,20 +105,37 @@ def _box(values: Iterable[object], size: tuple[int, int]) -> Box:
     return x0, y0, x1, y1
 
 
-def _event(stored: JsonObject) -> MarkedEvent:
+def _located(span: JsonObject, stream: int | None, size: tuple[int, int], known: dict[Footage, Footage]) -> Footage:
+    """The events of one source share its `Footage`, and so the names of its numbered frames."""
+    footage = Footage(str(span["source"]), stream, size, span["source_bytes"])
+    footage = known.setdefault(footage, footage)
+    for seen in (seen for seen in (span, *span["sightings"]) if seen.get("file") is not None):
+        if Path(seen["file"]).name != seen["file"] or not seen["file"]:
+            raise ValueError(f"{seen['file']!r} is no file's name")
+        footage.files[_number(seen["time"])] = seen["file"]
+    return footage
+
+
+def _events(stored: JsonObject, known: dict[Footage, Footage]) -> Iterator[MarkedEvent]:
+    """The event, and then without a mark what the other files of its recording show of it."""
     if stored["mark"] not in (*MARKS, None):
         raise ValueError(f"the mark {stored['mark']!r} is neither 'strange' nor 'ordinary'")
     size = round(_number(stored["height"])), round(_number(stored["width"]))
     if stored["mask"]["size"] != list(size) or not isinstance(stored["mask"]["counts"], str):
         raise ValueError("its mask does not fit the frame")
-    time, span, stream = None, None, None
-    if stored["time"] is not None:
-        time, span = _number(stored["time"]), (_number(stored["start"]), _number(stored["end"]))
-        stream = round(_number(stored["track"]))
-    boxes: dict[float | None, Box] = {_number(each["time"]): _box(each["box"], size) for each in stored["sightings"]}
-    boxes[time] = _box(stored["box"], size)
-    footage = Footage(str(stored["source"]), stream, size, stored["source_bytes"])
-    return MarkedEvent(stored["mark"], str(stored["name"]), footage, time, stored["mask"], stored["score"], span, boxes)
+    time, stream = (
+        (None, None) if stored["time"] is None else (_number(stored["time"]), round(_number(stored["track"])))
+    )
+
+    def part(span: JsonObject) -> MarkedEvent:
+        boxes: dict[float | None, Box] = {_number(each["time"]): _box(each["box"], size) for each in span["sightings"]}
+        times = None if time is None else (_number(span["start"]), _number(span["end"]))
+        footage = _located(span, stream, size, known)
+        return MarkedEvent(None, str(span["name"]), footage, None, stored["mask"], stored["score"], times, boxes)
+
+    own = part(stored)
+    yield replace(own, mark=stored["mark"], time=time, boxes={**own.boxes, time: _box(stored["box"], size)})
+    yield from (part(span) for span in stored.get("spans", ()) if span["source"] != stored["source"])
 
 
 def names_marks(path: Path) -> bool:
@@ -125,11 +152,12 @@ def read_marks(path: Path, needed: str) -> list[MarkedEvent]:
     if not isinstance(content.get("events"), list):
         raise RbaError(f"{path} holds no marks. {advice}")
     check_stamp(content, FORMAT_VERSION, path)
-    events = []
+    events: list[MarkedEvent] = []
+    known: dict[Footage, Footage] = {}
     for number, stored in enumerate(content["events"], 1):
         try:
-            events.append(_event(stored))
-        except (KeyError, TypeError, ValueError) as error:
+            events += _events(stored, known)
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
             problem = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise RbaError(f"Event {number} in {path} cannot be read: {problem}. Save the marks again.") from error
     if not any(event.mark == needed for event in events):

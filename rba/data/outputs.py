@@ -43,7 +43,7 @@ class OutputKind:
 SCAN = OutputKind(
     "score", "rba_scan.json", 1, ("maps", "overlays", "previews", "videos"), ("results.jsonl", "coco.json")
 )
-SEARCH = OutputKind("search", "rba_search.json", 1, ("pictures",), ("events.jsonl", "set_aside.jsonl"))
+SEARCH = OutputKind("search", "rba_search.json", 2, ("pictures",), ("events.jsonl", "set_aside.jsonl"))
 KINDS = (SCAN, SEARCH)
 
 

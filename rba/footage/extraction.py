@@ -54,7 +54,7 @@ def _objects(source: Path) -> list[_Object]:
 
 def _file_name(found: _Object) -> str:
     """Flat, distinct and safe in a URL, since the tools differ in what else they bear."""
-    stem = re.sub(r"[^A-Za-z0-9-]+", "_", PurePosixPath(found.name).stem).strip("_")[:60] or "frame"
+    stem = re.sub(r"[^A-Za-z0-9-]+", "_", PurePosixPath(found.name).stem.replace("%d", "")).strip("_")[:60] or "frame"
     when = "" if found.time is None else f"_{round(1000 * found.time):09d}ms"
     suffix = "jpg" if max(found.footage.size) <= JPEG_MAX_SIDE else "png"
     return f"{stem}_{digest(found.footage.source, found.footage.stream, found.footage.size)[:8]}{when}.{suffix}"
@@ -78,15 +78,13 @@ def extract(source: Path, out: Path) -> tuple[int, int, Tally]:
     with atomic_folder(out.resolve()) as scratch:
         (scratch / IMAGES).mkdir(parents=True)
         for footage, by_time in tqdm(frames.items(), "Extracting", unit="file", delay=2):
-            try:
+            with tally.failing(footage.source):
                 for time, image in footage.frames(by_time):
                     name = _file_name(by_time[time][0])
                     Image.fromarray(image).save(scratch / IMAGES / name, quality=95, subsampling=0)
                     origin = {"source": footage.source, "track": footage.stream, "time": time}
                     size = {"width": footage.size[1], "height": footage.size[0]}
                     written.append(({"file_name": name, **size, **origin}, list(map(_annotation, by_time[time]))))
-            except RbaError as error:
-                tally.fail(footage.source, error)
         if not written:
             raise RbaError("None of the frames could be read, so nothing was written.")
         write_coco(scratch / ANNOTATIONS, written, "")

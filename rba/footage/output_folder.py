@@ -45,7 +45,7 @@ class OutputFolder(ABC):
             return f"{self.path / taken[0]} exists, and rba did not write it." if taken else None
         check_stamp(stored := read_json(self._settings_file), self.kind.format_version, self._settings_file)
         # The weights' fingerprint identifies the model, wherever it has moved.
-        earlier = {"second_look": False} | stored["settings"]
+        earlier = {"second_look": False, "fps": None} | stored["settings"]
         changed = [k for k, v in earlier.items() if k not in ("model", "revision") and self.settings.get(k) != v]
         return f"{self.path} holds results made with other settings ({', '.join(changed)})." if changed else None
 
@@ -78,7 +78,7 @@ class OutputFolder(ABC):
     def start(self, inputs: Sequence[str], overwrite: bool, processes: Processes) -> tuple[list[Source], Tally]:
         """Overwriting removes only files that an earlier run recorded as its own."""
         self._check(overwrite)
-        sources, tally = require_sources(inputs, {} if overwrite else self.names())
+        sources, tally = require_sources(inputs, {} if overwrite else self.names(), self.settings.get("fps"))
         processes.gather(None)  # No process writes before all have looked.
         if processes.is_first:
             for line in tally.failed.values():

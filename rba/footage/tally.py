@@ -1,7 +1,8 @@
 """What became of each file of a run, so that none is left out without a word."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from rba.errors import RbaError
@@ -18,12 +19,14 @@ class Tally:
     Attributes:
         given: The images and videos among the inputs.
         skipped: The other files, and hidden folders.
+        advice: For the skipped files that hold frames all the same, how to get at them.
         failed: For what could not be read at all, the reason.
         damaged: For a video that was read in part, where it is damaged.
     """
 
     given: set[str] = field(default_factory=set)
     skipped: set[str] = field(default_factory=set)
+    advice: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
     damaged: dict[str, str] = field(default_factory=dict)
 
@@ -31,14 +34,23 @@ class Tally:
         self.failed[location] = str(error) if location in str(error) else f"{location}: {error}"
         logger.error("%s", self.failed[location])
 
+    @contextmanager
+    def failing(self, *locations: str) -> Iterator[None]:
+        """An error in the block is noted against these files, and the run goes on."""
+        try:
+            yield
+        except RbaError as error:
+            for location in locations:
+                self.fail(location, error)
+
     def merge(self, other: "Tally") -> None:
         self.failed |= other.failed
         self.damaged |= other.damaged
 
     def warn(self) -> None:
-        for line in sorted(self.damaged.values()):
+        for line in (*sorted(self.damaged.values()), *sorted(self.advice.values())[:NAMED_IN_LOG]):
             logger.warning("%s", line)
-        if names := sorted(self.skipped):
+        if names := sorted(self.skipped - self.advice.keys()):
             more = f" and {len(names) - NAMED_IN_LOG} more, which the report lists" if names[NAMED_IN_LOG:] else ""
             logger.warning(
                 "Skipped as hidden, or as no image or video by name: %s%s. To try one, give its own path.",
@@ -57,6 +69,6 @@ class Tally:
         lists: dict[str, Iterable[str]] = {
             "could not be read": self.failed.values(),
             "could be read only in part": self.damaged.values(),
-            "skipped": self.skipped,
+            "skipped": [self.advice.get(location, location) for location in self.skipped],
         }
         return {heading: sorted(lines) for heading, lines in lists.items() if lines}

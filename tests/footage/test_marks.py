@@ -80,7 +80,7 @@ def test_footage_that_has_changed_is_not_extracted(marks, rba, tmp_path):
         ('"box"', '"bbox"', "lacks 'box'"),
         ('"width": 160', '"width": 16', "does not fit"),
         ('"events"', '"images"', "holds no marks"),
-        ('{"format_version": 1, "events"', '{"format_version": 2, "events"', "Upgrade"),
+        ('{"format_version": 1, "events"', '{"format_version": 3, "events"', "Upgrade"),
     ],
 )
 def test_faulty_marks_are_refused(old, new, message, marks, rba, tmp_path):

@@ -19,7 +19,7 @@ from rba.footage.search.detection.verification import LOOKS_ALLOWED
 from rba.footage.search.detections import Detection
 from rba.footage.search.folder import SearchFolder
 from rba.footage.search.planning import cost_of, own_jobs
-from rba.footage.search.records import Plan
+from rba.footage.search.plans import Plan, Segment
 from rba.footage.search.tracking import link
 from rba.inference.runtime.processes import Processes
 
@@ -278,7 +278,10 @@ def test_linking_keeps_every_sighting_once_and_in_order(drawn):
 
 @given(st.lists(st.integers(1, 200), max_size=5), st.integers(1, 5))
 def test_processes_share_every_sample_once_and_evenly(lengths, count):
-    plans = [Plan(Source(str(n), str(n)), None, length, length, -(-length // 30)) for n, length in enumerate(lengths)]
+    plans = [
+        Plan((Segment(Source(str(n), str(n)), None, 0, length),), length, -(-length // 30))
+        for n, length in enumerate(lengths)
+    ]
     jobs = [(plan, part) for plan in plans for part in range(plan.chunks)]
     shares = [own_jobs(jobs, Processes(rank, count)) for rank in range(count)]
     assert [job for share in shares for job in share] == jobs and sum(map(cost_of, jobs)) == sum(lengths)

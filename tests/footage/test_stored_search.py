@@ -45,8 +45,11 @@ def stored(tmp_path):
 def test_it_resumes_to_the_same_events_and_its_marks_apply(stored, stand_in, rba):
     model = package.AnomalySegmenter.from_pretrained(STORED / "model", scorer="rba")
     events = package.search([stored / "drive.mp4", stored / "photo.png"], stored / "found", model=model)
-    assert events == lines(stored / "expected/events.jsonl") and len(events) == 5
-    assert lines(stored / "found/set_aside.jsonl") == lines(stored / "expected/set_aside.jsonl")
+    added = {"format_version": 2, "file": None, "spans": []}
+    expected = [x | added | {"factors": x["factors"] | {"new": 1}} for x in lines(stored / "expected/events.jsonl")]
+    assert events == expected and len(events) == 5
+    expected = [thing | {"format_version": 2} for thing in lines(stored / "expected/set_aside.jsonl")]
+    assert lines(stored / "found/set_aside.jsonl") == expected
     # The fourth mark is on a thing that goes on into the second chunk, where it has a better frame.
     marked = {event["id"] for event in json.loads((stored / "marks.json").read_text())["events"]}
     assert len(marked & {event["id"] for event in events}) == 3

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from rba.errors import RbaError
 from rba.footage.inputs import Source
 from rba.footage.output_folder import model_settings
 from rba.footage.scan.folder import Record, ScanFolder
@@ -80,14 +79,12 @@ def _read(
 ) -> Iterator[_Frame]:
     """The frames that fall to this process and are not done. Photos are dealt out, and each video's frames."""
     for index, source in enumerate(sources):
-        try:
+        with tally.failing(source.location):
             if source.is_video:
                 for stream in source.streams():
                     yield from _read_stream(stream, folder, processes, tally)
             elif index % processes.count == processes.rank and not folder.is_done(source):
                 yield _Frame(source, None, None, load_image(source.location))
-        except RbaError as error:
-            tally.fail(source.location, error)
         bar.update()
 
 

@@ -13,6 +13,8 @@ Box = tuple[float, float, float, float]
 
 # Cosines between appearances. With DINOv2, one thing seen twice lies above 0.6, and two unlike things below 0.35.
 UNLIKE, SIMILAR, ALIKE = 0.35, 0.5, 0.6
+# The share of a box that must lie in a place, which is widened by this share of the frame.
+INSIDE, PLAY = 0.6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Detection:
         appearance: The backbone's mean features on it, less those of the frame, at unit length.
         on_road: From 0 to 1.
         is_blade: Whether it is long and thin, and reaches in from the frame's edge, as a wiper does.
+        familiarity: From 0 to 1: how near it came to being taken for the camera's own.
     """
 
     time: float
@@ -33,6 +36,7 @@ class Detection:
     appearance: np.ndarray
     on_road: float = 0.0
     is_blade: bool = False
+    familiarity: float = 0.0
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
@@ -49,6 +53,11 @@ def area(box: Box) -> float:
 
 def shared_area(a: Box, b: Box) -> float:
     return area((max(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), min(a[3], b[3])))
+
+
+def lies_in(box: Box, place: Box) -> bool:
+    x0, y0, x1, y1 = place
+    return shared_area(box, (x0 - PLAY, y0 - PLAY, x1 + PLAY, y1 + PLAY)) >= INSIDE * area(box)
 
 
 def overlap(a: Box, b: Box) -> float:

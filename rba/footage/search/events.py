@@ -1,17 +1,19 @@
 """From the tracklets of all chunks to one ranked list."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
-from itertools import groupby
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TypedDict
 
 from rba.data.outputs import SEARCH
-from rba.footage.search.cameras import REASONS, CameraObject, Found
+from rba.footage.inputs import Source
+from rba.footage.search.cameras import REASONS, CameraObject
 from rba.footage.search.detection.chunks import clarity
-from rba.footage.search.detections import mean_appearance, pixel_box, thinned, unit
+from rba.footage.search.detections import Detection, mean_appearance, pixel_box, thinned, unit
+from rba.footage.search.plans import Segment
 from rba.footage.search.ranking import group, own_factors, rarity
-from rba.footage.search.records import Plan, Tracklet
+from rba.footage.search.timeline import Found
 from rba.footage.search.tracking import link
 from rba.utils.files import digest
 from rba.utils.json_object import JsonObject
@@ -44,32 +46,58 @@ class Event(TypedDict):
     anomaly: float
     sightings: list[JsonObject]
     pictures: dict[str, str | None]
+    file: str | None
+    spans: list[JsonObject]
 
 
-def _event(plan: Plan, tracklets: Sequence[Tracklet], settings: JsonObject) -> Event:
-    """Still without its group and its rarity."""
-    best = max(tracklets, key=lambda tracklet: clarity(tracklet.best, settings["threshold"]))
-    seen, source = [each for tracklet in tracklets for each in tracklet.detections], plan.source
-    box, anomaly = pixel_box(best.best.box, best.size), max(tracklet.score for tracklet in tracklets)
-    start = end = time = stream = None
-    if plan.duration is not None:
+def _spans(chain: Sequence[Found]) -> dict[Source, JsonObject]:
+    """For each file that shows the thing, when and where."""
+    size, by_file = chain[0].tracklet.size, defaultdict[Source, list[Detection]](list)
+    segments: dict[Source, tuple[Segment, float]] = {}
+    for found in chain:
+        for each in found.tracklet.detections:
+            segment, time = found.in_file(each.time)
+            by_file[segment.source].append(replace(each, time=time))
+            segments[segment.source] = segment, min(found.plan.spacing, 1) / 2
+    spans = {}
+    for number, (source, seen) in enumerate(by_file.items(), 1):
         # It came and went somewhere between two samples.
-        reach = min(plan.spacing, 1) / 2
-        start, end = round(max(0, seen[0].time - reach), 3), round(min(plan.duration, seen[-1].time + reach), 3)
-        time, stream = best.best.time, source.stream
-    seconds = sum(tracklet.samples for tracklet in tracklets) * plan.spacing
-    on_road = max(tracklet.on_road for tracklet in tracklets)
-    factors = own_factors(anomaly, seconds, on_road, settings["threshold"], settings["score_range"])
-    path = [{"time": each.time, "box": pixel_box(each.box, best.size)} for each in thinned(seen, DETECTIONS_LISTED)]
+        segment, reach = segments[source]
+        start = max(0, seen[0].time - reach) if number == 1 else 0
+        end = min(segment.duration, seen[-1].time + reach) if number == len(by_file) else segment.duration
+        path = [
+            {"time": each.time, "box": pixel_box(each.box, size)}
+            | ({"file": source.file_at(each.time)} if source.files else {})
+            for each in thinned(seen, DETECTIONS_LISTED)
+        ]
+        spans[source] = _origin(segment) | {"start": round(start, 3), "end": round(end, 3), "sightings": path}
+    return spans
+
+
+def _origin(segment: Segment) -> JsonObject:
+    size = segment.signature[0] if segment.signature else None
+    return {"source": segment.source.location, "name": segment.source.name, "source_bytes": size}
+
+
+def _event(chain: Sequence[Found], settings: JsonObject) -> Event:
+    """Still without its group and its rarity. It is named after the file that has its best frame."""
+    found = max(chain, key=lambda found: clarity(found.tracklet.best, settings["threshold"]))
+    best, tracklets, is_photo = found.tracklet, [each.tracklet for each in chain], found.plan.is_photo
+    (segment, when), anomaly = found.in_file(best.best.time), max(each.score for each in tracklets)
+    source, box = segment.source, pixel_box(best.best.box, best.size)
+    time, stream = (None, None) if is_photo else (when, source.stream)
+    spans = {} if is_photo else _spans(chain)
+    own = spans.get(source, {"start": time, "end": time, "sightings": []})
+    factors = own_factors(tracklets, sum(each.tracklet.samples * each.plan.spacing for each in chain), settings)
     return Event(
         format_version=SEARCH.format_version,
-        id=digest(source.location, plan.signature, stream, time, box, best.mask["counts"]),
+        id=digest(source.location, segment.signature, stream, time, box, best.mask["counts"]),
         source=source.location,
         name=source.name,
-        source_bytes=plan.signature[0] if plan.signature else None,
+        source_bytes=_origin(segment)["source_bytes"],
         track=stream,
-        start=start,
-        end=end,
+        start=own["start"],
+        end=own["end"],
         score=math.prod(factors.values()),
         factors=factors,
         group=0,
@@ -79,27 +107,29 @@ def _event(plan: Plan, tracklets: Sequence[Tracklet], settings: JsonObject) -> E
         width=best.size[1],
         height=best.size[0],
         anomaly=round(anomaly, 5),
-        sightings=[] if time is None else path,
+        sightings=own["sightings"],
         pictures=best.pictures,
+        file=source.file_at(when),
+        spans=list(spans.values()) if len(spans) > 1 else [],
     )
 
 
-def _things(tracklets: Sequence[Found]) -> list[tuple[Plan, list[Tracklet]]]:
-    """A thing that crosses from one chunk into the next is joined up."""
-    things = []
-    for _, own in groupby(sorted(tracklets, key=lambda found: found[0].source.name), lambda found: found[0].source):
-        (plan, *_), seen = zip(*own, strict=True)
-        things += [(plan, chain) for chain in link(seen, lambda tracklet: tracklet.detections, plan.spacing)]
-    return things
+def _tracks(everything: Sequence[Found]) -> Iterator[list[Found]]:
+    """A thing that crosses from one chunk or file into the next is joined up."""
+    recordings = defaultdict(list)
+    for found in everything:
+        recordings[found.place.recording].append(found)
+    for own in recordings.values():
+        yield from link(own, lambda found: found.path, own[0].plan.spacing)
 
 
 def _order(event: Event) -> tuple[float, str, float, list[int]]:
     return -event["score"], event["name"], event["time"] or 0, event["box"]
 
 
-def ranked_events(tracklets: Sequence[Found], settings: JsonObject) -> list[Event]:
+def ranked_events(everything: Sequence[Found], settings: JsonObject) -> list[Event]:
     """Strangest first. Groups are numbered from 1, in the order of their first events."""
-    things = [(_event(plan, chain, settings), chain) for plan, chain in _things(tracklets)]
+    things = [(_event(chain, settings), [found.tracklet for found in chain]) for chain in _tracks(everything)]
     things.sort(key=lambda thing: _order(thing[0]))
     # The best frames, and all the rest, weigh half each.
     appearances = [
@@ -121,10 +151,11 @@ def ranked_events(tracklets: Sequence[Found], settings: JsonObject) -> list[Even
 
 def describe_fixed(fixed: CameraObject, settings: JsonObject) -> JsonObject:
     """A line of `set_aside.jsonl`."""
-    plan, tracklet = max(fixed.members, key=lambda found: clarity(found[1].best, settings["threshold"]))
-    shown: JsonObject = dict(_event(plan, [tracklet], settings))
+    clearest = max(fixed.members, key=lambda found: clarity(found.tracklet.best, settings["threshold"]))
+    shown: JsonObject = dict(_event([clearest], settings))
+    files = (found.in_file(each.time)[0] for found in fixed.members for each in found.tracklet.detections)
     kept = ("format_version", "source", "name", "track", "time", "box", "mask", "width", "height", "pictures")
     return {key: shown[key] for key in kept} | {
         "reason": REASONS[fixed.reason],
-        "seen_in": sorted({plan.source.name for plan, _ in fixed.members}),
+        "seen_in": sorted({segment.source.name for segment in files}),
     }

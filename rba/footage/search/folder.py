@@ -1,4 +1,4 @@
-"""The output folder of a search: a plan for each source, and a record for each chunk that is done."""
+"""The output folder of a search: its plans, and a record for each chunk that is done."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 from rba.data.outputs import RECORDS, SEARCH
 from rba.footage.inputs import Source
 from rba.footage.output_folder import OutputFolder
-from rba.footage.search.records import Chunk, Plan
+from rba.footage.search.plans import Plan
+from rba.footage.search.records import Chunk
 from rba.utils.files import check_stamp, digest, read_json, stamp, write_json
 from rba.utils.json_object import JsonObject
 
@@ -57,12 +58,14 @@ class SearchFolder(OutputFolder):
         return path.is_file() and all((self.path / file).is_file() for file in _pictures(_read(path)))
 
     def names(self) -> dict[str, str]:
-        return {plan.source.location: plan.source.name for plan in self.plans() if not plan.source.stream}
+        sources = (segment.source for plan in self.plans() for segment in plan.segments)
+        return {source.location: source.name for source in sources if not source.stream}
 
     def forget(self, changed: Sequence[Source] | None) -> None:
         signatures = {source.location: source.signature() for source in changed or ()}
         for plan in self.plans():
-            if changed is None or signatures.get(plan.source.location) not in (None, plan.signature):
+            edits = (signatures.get(each.source.location) not in (None, each.signature) for each in plan.segments)
+            if changed is None or any(edits):
                 for number in range(plan.chunks):
                     if (path := self._chunk_path(plan, number)).is_file():
                         self.remove(_pictures(read_json(path)))

@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from rba.footage.inputs import Source
 from rba.footage.search.detections import Detection, unit
 from rba.utils.json_object import JsonObject
 
-# Where a thing stays while the scenery passes, or that it is a flat strip before a camera that stands still.
-StaticKind = Literal["edge", "middle", "strip"]
+# Where a thing stays while the scenery passes: at the frame's edge, in the middle like a vehicle ahead, or in any other
+# place. Or that it is a flat strip before a camera that stands still.
+StaticKind = Literal["edge", "middle", "place", "strip"]
 # The keys under which these fields are stored.
-KEYS = {"detections": "sightings", "static_kind": "fixing", "tracklets": "pieces", "chunks": "parts", "stream": "track"}
+KEYS = {"detections": "sightings", "static_kind": "fixing", "tracklets": "pieces"}
 
 
 def _stored(fields: JsonObject) -> JsonObject:
@@ -85,7 +85,7 @@ class Chunk:
     Attributes:
         frames: How many were screened.
         moving: In how many of them the scenery had changed.
-        damage: The first and last time at which it could not be read, if any.
+        damage: The first and last time at which each of its files could not be read, if any.
     """
 
     tracklets: list[Tracklet]
@@ -100,30 +100,3 @@ class Chunk:
     def from_json(cls, stored: JsonObject) -> "Chunk":
         tracklets = list(map(Tracklet.from_json, stored["pieces"]))
         return cls(tracklets, stored["frames"], stored["moving"], stored["damage"])
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How a source is searched: a video at the middles of `samples` equal spans, which are dealt into `chunks`."""
-
-    source: Source
-    signature: list[int] | None
-    duration: float | None = None
-    samples: int = 1
-    chunks: int = 1
-
-    @property
-    def spacing(self) -> float:
-        return (self.duration or 0) / self.samples
-
-    def times(self, chunk: int) -> list[float]:
-        first, stop = (number * self.samples // self.chunks for number in (chunk, chunk + 1))
-        return [(sample + 0.5) * self.spacing for sample in range(first, stop)]
-
-    def to_json(self) -> JsonObject:
-        return _stored(vars(self) | {"source": _stored(vars(self.source))})
-
-    @classmethod
-    def from_json(cls, stored: JsonObject) -> "Plan":
-        source = Source(**_named(stored["source"]))
-        return cls(source, *(stored[key] for key in ("signature", "duration", "samples", "parts")))

@@ -1,10 +1,13 @@
 """What is made from all of a search's records together."""
 
+from collections import Counter
 from dataclasses import dataclass
+from itertools import groupby
 
 from rba.footage.search.cameras import set_aside
 from rba.footage.search.events import Event, describe_fixed, ranked_events
 from rba.footage.search.folder import SearchFolder
+from rba.footage.search.timeline import Found, place_plans
 from rba.footage.tally import Tally
 from rba.media.video import describe_damage, no_frames
 from rba.reports.review_page import write_review_page
@@ -26,25 +29,28 @@ class Findings:
 
 def gather_findings(folder: SearchFolder, tally: Tally) -> Findings:
     """Of everything in the folder. Damage that the records hold is added to the tally."""
-    tracklets, moving, photos = [], {}, 0
+    everything, moving, photos = [], Counter[str](), 0
     videos: list[JsonObject] = []
     unfinished = []
-    for plan in folder.plans():
-        chunks, location = folder.chunks(plan), plan.source.location
-        tracklets += [(plan, tracklet) for chunk in chunks for tracklet in chunk.tracklets]
-        moving[plan.source] = sum(chunk.moving for chunk in chunks)
-        if len(chunks) < plan.chunks and location not in tally.given:
-            unfinished.append(f"{location}: {len(chunks)} of {plan.chunks} parts. Search it again to finish.")
+    for plan, place in place_plans(folder.plans()).items():
+        chunks, given = folder.chunks(plan), tally.given.intersection(plan.locations)
+        everything += [Found(place, tracklet) for chunk in chunks for tracklet in chunk.tracklets]
+        moving[place.recording] += sum(chunk.moving for chunk in chunks)
+        if len(chunks) < plan.chunks and not given:
+            unfinished.append(
+                f"{plan.source.location}: {len(chunks)} of {plan.chunks} parts. Search it again to finish."
+            )
         if not any(chunk.frames for chunk in chunks):
-            if location in tally.given - tally.failed.keys():
+            for location in given - tally.failed.keys():
                 tally.fail(location, no_frames(location))
-        elif plan.duration is None:
+        elif plan.is_photo:
             photos += 1
         else:
-            videos.append({"name": plan.source.name, "duration": round(plan.duration, 3)})
-            if (damage := [time for chunk in chunks for time in chunk.damage]) and location in tally.given:
-                tally.damaged[location] = describe_damage(location, damage)
-    fixed, free = set_aside(tracklets, moving, folder.settings["threshold"])
+            videos += [{"name": each.source.name, "duration": round(each.duration, 3)} for each in plan.segments]
+            for segment, times in groupby(sorted(time for chunk in chunks for time in chunk.damage), plan.segment_at):
+                if (location := segment.source.location) in given:
+                    tally.damaged[location] = describe_damage(location, [time - segment.start for time in times])
+    fixed, free = set_aside(everything, moving, folder.settings["threshold"])
     aside = [describe_fixed(one, folder.settings) for one in fixed]
     return Findings(ranked_events(free, folder.settings), aside, videos, photos, unfinished, tally)
 

@@ -3,8 +3,10 @@
 import heapq
 import logging
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +16,7 @@ from rba.errors import RbaError
 from rba.media.video.clock import Clock
 from rba.media.video.container import open_container, pyav, streams_of
 from rba.media.video.frame import DecodedFrame, Display
+from rba.utils.cores import own_cores
 
 if TYPE_CHECKING:
     from av import Packet
@@ -29,6 +32,10 @@ MOST_DELAYED = 17
 MOST_ERRORS_IN_A_ROW = 100
 # In seconds: how much of its stated length a file may lack.
 SHORTFALL = 1
+# Each thread holds frames of its own.
+MOST_THREADS = 8
+# So many frames may be shown before the one that they are predicted from, which tells of its damage only then.
+MOST_B_FRAMES = 8
 
 logger = logging.getLogger(__name__)
 
@@ -46,25 +53,42 @@ class VideoReader:
 
     def __init__(self, path: Path, stream: int = 0) -> None:
         self.path, self.damage = path, list[float]()
+        self._number = stream
+        self._displays: dict[int, Display] = {}
+        self._wanted = -math.inf
+        self._shown: DecodedFrame | None = None
+        self._next: DecodedFrame | None = None
+        self._open(min(own_cores(), MOST_THREADS))
+        self._frames = self._checked()
+
+    def _open(self, threads: int) -> None:
+        path = self.path
         self._container = open_container(path)
         try:
             streams = streams_of(self._container, path)
-            if not 0 <= stream < len(streams):
-                raise RbaError(f"{path} has no video track {stream + 1}. Check the file.")
-            self._stream = streams[stream]
-            if self._stream.codec_context is None:
+            if not 0 <= self._number < len(streams):
+                raise RbaError(f"{path} has no video track {self._number + 1}. Check the file.")
+            self._stream = streams[self._number]
+            if (codec := self._stream.codec_context) is None:
                 raise RbaError(f"{path} is in a codec that FFmpeg does not know. Convert it with its maker's tool.")
         except RbaError:
             self._container.close()
             raise
-        self._clock = Clock(self._stream, self._container.format.name)
+        # By default FFmpeg's threads share the slices of one frame, and most cameras write a single slice.
+        self._is_threaded = threads > 1 and codec.name == "h264"
+        if self._is_threaded:
+            codec.thread_type, codec.thread_count = "FRAME", threads
+        self._clock, self._key_time = Clock(self._stream, self._container.format.name), 0.0
         # Only here do the index and the timestamps always agree.
         self._is_indexed = self._container.format.name.startswith("mov") and bool(self._stream.duration)
-        self._displays: dict[int, Display] = {}
-        self._wanted, self._key_time = -math.inf, 0.0
-        self._shown: DecodedFrame | None = None
-        self._next: DecodedFrame | None = None
-        self._frames = self._decoded()
+
+    @property
+    def recorded(self) -> float | None:
+        """When the camera says that it was, in seconds since 1970."""
+        try:
+            return datetime.fromisoformat(self._container.metadata["creation_time"].replace("Z", "+00:00")).timestamp()
+        except (KeyError, ValueError, OverflowError, OSError):
+            return None
 
     @property
     def period(self) -> float:
@@ -146,6 +170,29 @@ class VideoReader:
             yield from decode(time, packet)
         yield from decode(clock.end, None)
 
+    def _checked(self) -> Iterator[DecodedFrame]:
+        """Threads report damage late, and patch it differently. So at its first sign, one thread starts over."""
+        given = -math.inf
+        if self._is_threaded:
+            known, held = len(self.damage), deque[DecodedFrame]()
+            for frame in self._decoded():
+                if len(self.damage) > known:
+                    break
+                held.append(frame)
+                if len(held) > MOST_B_FRAMES * self._stream.codec_context.has_b_frames:
+                    given = held[0].time
+                    yield held.popleft()
+                    known = len(self.damage)
+            if len(self.damage) == known:
+                yield from held
+                return
+            del self.damage[known:]
+            self.close()
+            self._open(1)
+            self._wanted = max(self._wanted, given)
+            self._seek(self._wanted)
+        yield from (frame for frame in self._decoded() if frame.time > given)
+
     def __iter__(self) -> Iterator[DecodedFrame]:
         for frame in self._frames:
             self._shown = frame
@@ -153,19 +200,25 @@ class VideoReader:
         if self._shown is None:
             raise no_frames(self.path)
 
+    def _seek(self, time: float) -> bool:
+        """Whether it was worth it, and worked."""
+        reached = self._clock.end
+        if not self._is_indexed or time - reached <= max(SEEK_SECONDS, reached - self._key_time):
+            return False
+        # A little early, since the index goes by the times of decoding.
+        target = (self._stream.start_time or 0) + int((time - 1) / self._clock.unit)
+        try:
+            self._container.seek(target, stream=self._stream)
+        except pyav().FFmpegError:
+            self.damage.append(time)
+            return False
+        self._clock.after_seeking()
+        return True
+
     def _advance(self, time: float) -> None:
         self._wanted = time + TICK / 2
-        reached = self._clock.end
-        if self._is_indexed and time - reached > max(SEEK_SECONDS, reached - self._key_time):
-            # A little early, since the index goes by the times of decoding.
-            target = (self._stream.start_time or 0) + int((time - 1) / self._clock.unit)
-            try:
-                self._container.seek(target, stream=self._stream)
-            except pyav().FFmpegError:
-                self.damage.append(time)
-            else:
-                self._clock.after_seeking()
-                self._frames, self._next = self._decoded(), None
+        if self._seek(time):
+            self._frames, self._next = self._checked(), None
         self._next = self._next or next(self._frames, None)
         while self._next is not None and self._next.time <= self._wanted:
             self._shown, self._next = self._next, next(self._frames, None)

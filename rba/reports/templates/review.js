@@ -1,6 +1,6 @@
 const PAGE_SIZE = 20;
 const MEMBERS_SHOWN = 16;
-const FACTORS = { sure: "sure", lasting: "lasting", on_road: "on the road", rare: "rare" };
+const FACTORS = { sure: "sure", lasting: "lasting", on_road: "on the road", new: "new to its place", rare: "rare" };
 const byId = (id) => document.getElementById(id);
 const copyOf = (id) => byId(id).content.firstElementChild.cloneNode(true);
 const review = JSON.parse(byId("review").textContent);
@@ -9,7 +9,7 @@ const videos = new Map(review.videos.map((video) => [video.name, { ...video, eve
 const groups = [];
 for (const event of review.events) {
   (groups[event.group - 1] ??= { number: event.group, events: [], shown: 0 }).events.push(event);
-  videos.get(event.name)?.events.push(event);
+  for (const span of spansOf(event)) videos.get(span.name)?.events.push(event);
 }
 let listed = groups;
 let position = 0;
@@ -23,10 +23,13 @@ function clock(seconds) {
   return `${start}:${((tenths % 600) / 10).toFixed(1).padStart(4, "0")}`;
 }
 
+const spanIn = (event, video) => spansOf(event).find((span) => span.name === video.name) ?? event;
+
 // The stranger an event, the higher its bar lies, so that a long one hides few others.
 function bar(event, video) {
-  const width = Math.max(3, (1000 * (event.end - event.start)) / video.duration);
-  return `M${Math.min(1000 - width, (1000 * event.start) / video.duration)} ${7.5 * (1 - event.score)}v2.5h${width}v-2.5z`;
+  const { start, end } = spanIn(event, video);
+  const width = Math.max(3, (1000 * (end - start)) / video.duration);
+  return `M${Math.min(1000 - width, (1000 * start) / video.duration)} ${7.5 * (1 - event.score)}v2.5h${width}v-2.5z`;
 }
 
 function drawTimeline(video) {
@@ -43,7 +46,10 @@ function addTimeline(video) {
   timeline.addEventListener("click", ({ clientX }) => {
     const { left, width } = timeline.getBoundingClientRect();
     const time = (video.duration * (clientX - left)) / width;
-    const distance = (event) => Math.max(0, event.start - time, time - event.end) + 1e-6 * (event.end - event.start);
+    const distance = (event) => {
+      const { start, end } = spanIn(event, video);
+      return Math.max(0, start - time, time - end) + 1e-6 * (end - start);
+    };
     if (video.events.length) goTo(video.events.reduce((a, b) => (distance(b) < distance(a) ? b : a)));
   });
   if (video.events.length) drawTimeline(video);
@@ -68,7 +74,9 @@ function fill(card, group) {
   part(".name").textContent = event.name;
   part(".name").title = event.source;
   const among = group.events.length > 1 ? `${group.shown + 1} of ${group.events.length.toLocaleString("en")} look-alikes` : "";
-  part(".when").textContent = [event.time !== null && `${clock(event.start)} to ${clock(event.end)}`, among].filter(Boolean).join(" · ");
+  const times = (span) => `${clock(span.start)} to ${clock(span.end)}`;
+  const others = event.spans.filter((span) => span.name !== event.name).map((span) => `also ${span.name} ${times(span)}`);
+  part(".when").textContent = [event.time !== null && times(event), event.file, ...others, among].filter(Boolean).join(" · ");
   const factors = Object.entries(FACTORS).map(([name, words]) => `${words} ${event.factors[name].toFixed(2)}`);
   part(".why").textContent = `Score ${event.score.toFixed(2)} = ${factors.join(" × ")}`;
   for (const [kind, address] of Object.entries(event.pictures)) {
@@ -137,7 +145,7 @@ function render() {
 }
 
 function redraw(events) {
-  for (const video of new Set(events.map((event) => videos.get(event.name)))) if (video) drawTimeline(video);
+  for (const video of new Set(events.flatMap(spansOf).map((span) => videos.get(span.name)))) if (video) drawTimeline(video);
   for (const group of new Set(events.map((event) => groups[event.group - 1]))) if (cards.has(group)) fill(cards.get(group), group);
 }
 
@@ -154,7 +162,7 @@ function moveTo(index) {
 
 function filter() {
   const [wanted, text] = [byId("show").value, byId("search").value.toLowerCase()];
-  const fits = (event) => (!wanted || marks.of(event) === wanted) && event.name.toLowerCase().includes(text);
+  const fits = (event) => (!wanted || marks.of(event) === wanted) && spansOf(event).some((span) => span.name.toLowerCase().includes(text));
   listed = groups.filter((group) => group.events.some(fits));
   for (const group of listed) group.shown = group.events.findIndex(fits);
   position = 0;

@@ -1,4 +1,13 @@
 const MARKS = ["strange", "ordinary"];
+// One for each file that shows the event.
+const spansOf = (event) => (event.spans?.length ? event.spans : [event]);
+
+// A resumed search may find a better frame of a thing, which changes its id. It is still seen where it was marked.
+function isSeenAt(event, marked) {
+  const own = spansOf(event).find((span) => span.source === marked.source && span.source_bytes === marked.source_bytes);
+  const places = new Set(marked.sightings?.map?.((each) => `${each.time} ${each.box}`));
+  return event.track === marked.track && own?.sightings.some((each) => places.has(`${each.time} ${each.box}`));
+}
 
 // The marks by each event's id, kept in the browser and saved to a file.
 class Marks {
@@ -45,12 +54,12 @@ class Marks {
   // Unmarked events that share frames with an ordinary one go along, so that training can leave them out.
   save() {
     const ordinary = new Map();
-    for (const event of this.review.events.filter((each) => this.of(each) === "ordinary")) {
-      (ordinary.get(event.name) ?? ordinary.set(event.name, []).get(event.name)).push(event);
+    for (const span of this.review.events.filter((each) => this.of(each) === "ordinary").flatMap(spansOf)) {
+      (ordinary.get(span.name) ?? ordinary.set(span.name, []).get(span.name)).push(span);
     }
-    const sharesFrames = (event) => ordinary.get(event.name)?.some((other) => other.start <= event.end && event.start <= other.end);
+    const sharesFrames = (span) => ordinary.get(span.name)?.some((other) => other.start <= span.end && span.start <= other.end);
     const lines = this.review.events
-      .filter((event) => this.byId.has(event.id) || sharesFrames(event))
+      .filter((event) => this.byId.has(event.id) || spansOf(event).some(sharesFrames))
       .map(({ pictures, ...event }) => JSON.stringify({ mark: this.byId.get(event.id) ?? null, ...event }));
     const text = `${JSON.stringify(this.review.stamp).slice(0, -1)},"events":[\n${lines.join(",\n")}\n]}\n`;
     const link = document.createElement("a");
@@ -65,7 +74,8 @@ class Marks {
     if (!(stored.format_version <= this.review.stamp.format_version)) return this.complain(`${file.name} is from a newer rba.`);
     const known = new Map(this.review.events.map((event) => [event.id, event]));
     const marked = stored.events.filter((event) => MARKS.includes(event?.mark));
-    const changes = marked.filter(({ id }) => known.has(id)).map(({ id, mark }) => [known.get(id), mark]);
+    const find = (old) => known.get(old.id) ?? this.review.events.find((event) => isSeenAt(event, old));
+    const changes = marked.map((old) => [find(old), old.mark]).filter(([event]) => event);
     this.set(changes);
     const others = marked.length - changes.length;
     this.complain(others ? `${others} of the ${marked.length} marks in ${file.name} belong to another search.` : "");

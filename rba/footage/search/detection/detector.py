@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,11 @@ from PIL import Image
 
 from rba.footage.search.detections import Detection, gap_to_edge, relative_box, unit
 from rba.inference.maps import Maps
-from rba.inference.objects import UnknownObject
+from rba.inference.objects import UnknownObject, find_objects
 from rba.inference.regions import ground_ids, road_ids, share_underfoot
+from rba.inference.runtime.batches import same_size_batches
 from rba.inference.segmenter import AnomalySegmenter
+from rba.media.borders import PictureArea
 
 # Colours stand in where a model gives no features: this many levels of each, counted in cells of this side.
 COLOUR_LEVELS, COLOUR_CELL = 4, 8
@@ -44,10 +46,19 @@ class Look:
         """What all of a frame's features share, and so tells nothing apart."""
         return self.features.mean((0, 1), dtype=np.float32)
 
+    def within(self, area: PictureArea) -> "Look":
+        """Nothing is strange outside a round picture."""
+        inside = area.inside((self.scores.shape[0], self.scores.shape[1]))
+        return self if inside is None else replace(self, scores=np.where(inside, self.scores, np.median(self.scores)))
+
     def appearance(self, mask: np.ndarray, background: np.ndarray | None = None) -> np.ndarray:
         """Of what lies under an H×W mask. A crop is given the `background` of its frame."""
         grid = self.features.shape[1], self.features.shape[0]
         weights = np.asarray(Image.fromarray(mask.astype(np.float32)).resize(grid, Image.Resampling.BOX))
+        return self.appearance_under(weights, background)
+
+    def appearance_under(self, weights: np.ndarray, background: np.ndarray | None = None) -> np.ndarray:
+        """The same for h×w weights on the features' grid."""
         mean = weights[weights > 0] @ self.features[weights > 0].astype(np.float32) / max(float(weights.sum()), 1e-12)
         return unit(mean - (self.background if background is None else background))
 
@@ -71,6 +82,8 @@ class Detector:
     def __init__(self, segmenter: AnomalySegmenter, threshold: float, screen_pixels: int) -> None:
         self.segmenter, self.threshold, self.screen_pixels = segmenter, threshold, screen_pixels
         self.ground, self.road = ground_ids(segmenter.class_names), road_ids(segmenter.class_names)
+        self.highest = segmenter.scorer.score_range(len(segmenter.class_names))[1]
+        self.size_multiple = segmenter.bundle.preprocessing.size_multiple
 
     def screen_size(self, size: tuple[int, int]) -> tuple[int, int]:
         """(H, W) at which frames of this size are screened."""
@@ -80,20 +93,25 @@ class Detector:
             return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
         return preprocessing.input_sizes(size, scale)[0]
 
-    def look(self, image: np.ndarray, scale: float | None) -> Look:
-        """Once at this scale, or with None in full, as `rba score` does."""
-        return self.looks([image], scale)[0]
-
     def looks(self, images: Sequence[np.ndarray], scale: float | None) -> list[Look]:
-        """For images of one size."""
-        return list(map(self._as_look, images, self.segmenter.batch_maps(images, [self.segmenter.scorer], scale)))
+        """Once at this scale, or with None in full, as `rba score` does. Images of one size share their passes."""
+        segmenter, found = self.segmenter, dict[int, Look]()
+        by_size = sorted(range(len(images)), key=lambda index: images[index].shape)
+        for batch in same_size_batches(by_size, lambda index: images[index].shape[:2], segmenter.batch_size):
+            maps = segmenter.batch_maps([images[index] for index in batch], [segmenter.scorer], scale)
+            found |= {index: self._as_look(images[index], each) for index, each in zip(batch, maps, strict=True)}
+        return [found[index] for index in range(len(images))]
+
+    def objects(self, scores: np.ndarray, min_area: int | None = None, in_full: bool = False) -> list[UnknownObject]:
+        """What the model calls strange. `in_full` is for a look without a scale."""
+        return find_objects(scores, self.threshold, min_area, second_look=in_full and self.segmenter.second_look)
 
     def _as_look(self, image: np.ndarray, maps: Maps) -> Look:
         segmenter = self.segmenter
         # Where only some looks have features, none uses them, so that all stay comparable.
         has_one_view = not (segmenter.bundle.preprocessing.window or segmenter.flip or len(segmenter.scales) > 1)
         if maps.features is not None and has_one_view:
-            features = maps.features.permute(1, 2, 0).float().cpu().numpy()
+            features = maps.features.permute(1, 2, 0).float().cpu().contiguous().numpy()
         else:
             step = max(1, round(math.sqrt(image.shape[0] * image.shape[1] / self.screen_pixels)))
             features = _colour_features(image[::step, ::step])

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from rba.footage.search.detections import Detection, enclosing, pixel_box, window_around
+from rba.footage.search.detections import Detection, enclosing, pixel_box, relative_box, window_around
+from rba.media.borders import PictureArea
 from rba.media.images import resize, size_within
 from rba.media.video import suffix_for_browsers, write_video
 from rba.utils.files import atomic_path
@@ -18,7 +19,7 @@ FRAME_SIDE = 560
 # Motion: its longer side, and the seconds before and after the best frame.
 MOTION_SIDE, MOTION_REACH = 320, 1.5
 QUALITY = 55
-# With more things than this in one part, their pictures shrink to take no more room, down to this share of a side.
+# With more things than this in one chunk, their pictures shrink to take no more room, down to this share of a side.
 ROOM_FOR, LEAST_SCALE = 8, 0.4
 
 
@@ -32,10 +33,10 @@ def crop_of(image: np.ndarray, box: Sequence[int]) -> np.ndarray:
 
 
 class PictureWriter:
-    """Writes the pictures of one part, and gives their paths within the search's folder."""
+    """Writes the pictures of one chunk, and gives their paths within the search's folder."""
 
-    def __init__(self, folder: Path, stem: str) -> None:
-        self._folder, self._stem = folder, stem
+    def __init__(self, folder: Path, stem: str, area: PictureArea) -> None:
+        self._folder, self._stem, self.area = folder, stem, area
         self._frames: dict[float, str] = {}
         self._count, self._scale = 0, 1.0
 
@@ -51,10 +52,18 @@ class PictureWriter:
             Image.fromarray(image).save(scratch, quality=QUALITY)
         return name
 
+    def _with_borders(self, image: np.ndarray) -> np.ndarray:
+        """The page draws boxes in the frame's own coordinates."""
+        size = size_within(self.area.size, round(self._scale * FRAME_SIDE))
+        x0, y0, x1, y1 = pixel_box(relative_box(self.area.box, self.area.size), size)
+        frame = np.zeros((*size, 3), np.uint8)
+        frame[y0:y1, x0:x1] = resize(image, (y1 - y0, x1 - x0))
+        return frame
+
     def stills(self, crop: np.ndarray, frame: np.ndarray, time: float) -> dict[str, str | None]:
         """Things in one frame share its picture."""
         if time not in self._frames:
-            self._frames[time] = self._save("frame", _within(frame, round(self._scale * FRAME_SIDE)))
+            self._frames[time] = self._save("frame", self._with_borders(frame))
         return {"crop": self._save("crop", crop), "frame": self._frames[time], "motion": None}
 
     def motion(self, small: Mapping[float, np.ndarray], best: Detection, seen: Sequence[Detection]) -> str | None:

@@ -11,12 +11,12 @@ from rba.footage.search.detections import Box, pixel_box
 
 # Frames are compared in grey, in this many rows and columns of tiles of this side.
 TILES, TILE_SIDE = (9, 16), 10
-# In pixels of that picture: a camera that only shakes moves no further.
-SHAKE = 2
+# In pixels of that picture: a camera that only shakes moves no further, nor one that turns between two frames.
+SHAKE, TURN = 2, 12
 # In grey levels. A plainer tile looks the same wherever the camera is.
 LEAST_TEXTURE = 2.0
-# Correlations: of a tile with itself, and of a static object, through which the scenery may show.
-SAME_ABOVE, IN_PLACE = 0.7, 0.6
+# Correlations: of a tile with itself, and of a whole frame with the next.
+SAME_ABOVE, SAME_SCENE = 0.7, 0.45
 # The share of textured tiles that must change: of all, and in each half. Passing traffic changes fewer.
 CHANGED_OVERALL, CHANGED_IN_HALF = 0.3, 0.2
 # In seconds.
@@ -44,6 +44,15 @@ def changes(a: np.ndarray, b: np.ndarray) -> np.ma.MaskedArray:
     return np.ma.masked_array(changed, np.maximum(*powers) < LEAST_TEXTURE**2)
 
 
+def is_same_scene(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two textures may be of frames that follow each other."""
+    a, b = (ndimage.gaussian_filter(each, SHAKE) for each in (a, b))
+    a, b = np.pad(a, TURN), np.pad(b, TURN)
+    products = np.fft.irfft2(np.fft.rfft2(a) * np.fft.rfft2(b).conj(), a.shape)  # One for each shift.
+    products = np.roll(products, (TURN, TURN), (0, 1))[: 2 * TURN + 1, : 2 * TURN + 1]
+    return float(products.max()) > SAME_SCENE * float(np.linalg.norm(a) * np.linalg.norm(b))
+
+
 def _share(changed: np.ma.MaskedArray, otherwise: float) -> float:
     return float(changed.mean()) if changed.count() else otherwise
 
@@ -66,14 +75,6 @@ def distinct_views(times: Sequence[float], textures: Sequence[np.ndarray]) -> li
         if times[index] - times[views[-1]] >= LEAST_APART and has_passed(earlier, textures[index]):
             views.append(index)
     return views
-
-
-def keeps_its_place(mask: np.ndarray, textures: Sequence[np.ndarray]) -> bool:
-    """Whether the picture under a mask is the same early and late. What a creeping car passes has moved on."""
-    weights = np.asarray(Image.fromarray(mask.astype(np.float32)).resize(textures[0].shape[::-1], Image.Resampling.BOX))
-    under, half = ndimage.binary_dilation(weights > 0), len(textures) // 2
-    early, late = (np.mean([each[under] for each in some], axis=0) for some in (textures[:half], textures[-half:]))
-    return float(early @ late) >= IN_PLACE * float(np.linalg.norm(early) * np.linalg.norm(late))
 
 
 def surroundings_stay(box: Box, textures: Sequence[np.ndarray]) -> bool:

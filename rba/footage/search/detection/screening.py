@@ -1,129 +1,119 @@
-"""The coarse look at each sample of a chunk, and the candidates that it yields."""
+"""The coarse look at each sample of a chunk."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
-from scipy import ndimage
 
 from rba.footage.search.detection.detector import Detector, Look
-from rba.footage.search.detections import ALIKE, Detection, area, gap_between, shared_area
-from rba.inference.objects import UnknownObject, find_objects
+from rba.footage.search.detection.squeezing import LEAST_HEIGHT, PLAY, Squeeze, ground_rows
+from rba.footage.search.detection.stillness import COLUMNS, ChangeDetector, share_of, trusted
+from rba.footage.search.recordings import RecordingReader
+from rba.media.borders import PictureArea
 from rba.media.images import size_within
 from rba.media.prefetch import read_ahead
-from rba.media.video import VideoReader
 
 # Small things fade when a frame is scaled down. So a candidate may lie this share of the way
-# from the threshold down to the frame's usual score.
+# from the threshold down to the frame's median score.
 CANDIDATE_MARGIN = 0.4
-MOST_CANDIDATES = 40
-# Look-alikes in one frame are parts of one thing if the gap is below this share of the larger one's side.
-PART_GAP = 0.5
-# A splinter lies with this share of its box in that of the whole thing.
-SPLINTER_INSIDE = 0.6
 # Small frames are kept for the pictures: their longer side, the seconds between them, and the most around a sample.
 THUMBNAIL_SIDE, THUMBNAIL_STEP, THUMBNAIL_REACH = 640, 0.2, 7
+# So many samples are squeezed alike. It is not the batch size, so that the events do not depend on that.
+GROUP = 8
 
-# A small frame for each time.
+# A small picture for each time.
 Thumbnails = dict[float, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The frame that is on the screen at `due`. It began at `time`, and candidates score above `level`."""
+    """The picture that is on the screen at `due`. It began at `time`, and candidates score above `level`."""
 
     due: float
     time: float
-    size: tuple[int, int]
+    area: PictureArea
     look: Look
     level: float
 
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.area.shape
+
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """`found` is in the pixels of the sample's look."""
+class _Decoded:
+    due: float
+    time: float
+    area: PictureArea
+    image: np.ndarray
+    changed: range
 
-    sample: Sample
-    found: UnknownObject
-    detection: Detection
+
+def _decode(
+    detector: Detector, reader: RecordingReader, times: Sequence[float], spacing: float, thumbnails: Thumbnails
+) -> Iterator[_Decoded]:
+    steps = 2 * int(spacing / (2 * THUMBNAIL_STEP)) + 1
+    reach, changes, last = min(steps // 2, THUMBNAIL_REACH), ChangeDetector(), None
+    for due in times:
+        for step in range(-reach, reach + 1):
+            if (picture := reader.at(due + step * spacing / steps)) is None:
+                break
+            if picture.time not in thumbnails:
+                thumbnails[picture.time] = picture.pixels(size_within(picture.area.shape, THUMBNAIL_SIDE))
+            if step == 0 and picture.time != last:
+                last, image = picture.time, picture.pixels(detector.screen_size(picture.area.shape))
+                yield _Decoded(due, picture.time, picture.area, image, changes.changed(image))
+
+
+def _look_at(detector: Detector, frames: Sequence[_Decoded], squeeze: Squeeze | None) -> dict[_Decoded, Look]:
+    """At the columns that have changed."""
+    images = [frame.image[:, share_of(frame.changed, frame.image.shape[1])] for frame in frames]
+    looks = detector.looks(list(map(squeeze.apply, images)) if squeeze else images, 1)
+    return dict(zip(frames, map(squeeze.undo, looks) if squeeze else looks, strict=True))
+
+
+def _patched(earlier: Look, part: Look, columns: range) -> Look:
+    def patch(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole, inner = share_of(columns, old.shape[1]), share_of(trusted(columns), old.shape[1])
+        places = (np.arange(inner.start, inner.stop) + 0.5 - whole.start) / max(1, whole.stop - whole.start)
+        patched, rows = old.copy(), np.arange(len(old)) * len(new) // len(old)
+        patched[:, inner] = new[rows][:, (places * new.shape[1]).astype(int)]
+        return patched
+
+    pairs = (earlier.scores, part.scores), (earlier.labels, part.labels), (earlier.features, part.features)
+    return Look(*(patch(old, new) for old, new in pairs))
+
+
+def _squeeze_after(detector: Detector, looks: Sequence[Look], present: Squeeze | None) -> Squeeze | None:
+    """For the samples that follow these."""
+    height, found = len(looks[0].scores), [rows for look in looks if (rows := ground_rows(look, detector.ground))]
+    if height < LEAST_HEIGHT or not found:
+        return None
+    horizon = float(np.median([first for first, _ in found]))
+    if present and abs(horizon - present.horizon) <= PLAY:
+        return present
+    return Squeeze.around(horizon, max(last for _, last in found), height, detector.size_multiple)
 
 
 def screen(
-    detector: Detector, reader: VideoReader, times: Sequence[float], spacing: float, thumbnails: Thumbnails
+    detector: Detector, reader: RecordingReader, times: Sequence[float], spacing: float, thumbnails: Thumbnails
 ) -> Iterator[Sample]:
-    """Fills `thumbnails` on the way. If the video changes its size, frames keep that of the first."""
-    steps = 2 * int(spacing / (2 * THUMBNAIL_STEP)) + 1
-    reach = min(steps // 2, THUMBNAIL_REACH)
-
-    def decoded() -> Iterator[tuple[float, float, tuple[int, int], np.ndarray]]:
-        size, last = None, None
-        for due in times:
-            for step in range(-reach, reach + 1):
-                if (frame := reader.at(due + step * spacing / steps)) is None:
-                    return
-                size = size or frame.size
-                if frame.time not in thumbnails:
-                    thumbnails[frame.time] = frame.pixels(size_within(size, THUMBNAIL_SIDE))
-                if step == 0 and frame.time != last:
-                    last = frame.time
-                    yield due, frame.time, size, frame.pixels(detector.screen_size(size))
-
-    for batch in detector.segmenter.batches(read_ahead(decoded()), lambda frame: frame[3]):
-        for (due, time, size, _), look in zip(batch, detector.looks([frame[3] for frame in batch], 1), strict=True):
-            usual = min(float(np.median(look.scores[::4, ::4])), detector.threshold)
-            yield Sample(due, time, size, look, detector.threshold - CANDIDATE_MARGIN * (detector.threshold - usual))
-
-
-def as_object(mask: np.ndarray, score: float) -> UnknownObject:
-    """All of an H×W mask, which must not be empty, as one object."""
-    rows, columns = ndimage.find_objects(mask.view(np.uint8))[0]
-    box = columns.start, rows.start, columns.stop, rows.stop
-    return UnknownObject(box, score, mask[rows, columns].copy(), (mask.shape[0], mask.shape[1]))
-
-
-def candidate_of(detector: Detector, sample: Sample, found: UnknownObject) -> Candidate:
-    return Candidate(sample, found, detector.detection(found, sample.look, sample.time))
-
-
-def _are_parts(a: Detection, b: Detection) -> bool:
-    is_near = gap_between(a.box, b.box) <= PART_GAP * math.sqrt(max(area(a.box), area(b.box)))
-    return is_near and float(a.appearance @ b.appearance) >= ALIKE
-
-
-def candidates_in(detector: Detector, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
-    """The objects outside the H×W mask `fixed`, and the fainter spots that hold none."""
-    scores = np.where(fixed, -np.inf, sample.look.scores)
-    objects = find_objects(scores, detector.threshold)
-    faint = [replace(each, score=min(each.score, detector.threshold)) for each in find_objects(scores, sample.level)]
-    taken = np.zeros(scores.shape, bool)
-    for found in objects:
-        taken[found.window] |= found.mask_in_box
-    objects += [found for found in faint if not taken[found.window][found.mask_in_box].any()]
-    whole: list[Candidate] = []
-    for found in objects[:MOST_CANDIDATES]:
-        new = candidate_of(detector, sample, found)
-        for other in [other for other in whole if _are_parts(other.detection, new.detection)]:
-            whole.remove(other)
-            score = max(other.found.score, new.found.score)
-            new = candidate_of(detector, sample, as_object(other.found.mask | new.found.mask, score))
-        whole.append(new)
-    return whole
-
-
-def without_splinters(chains: list[list[Candidate]], spacing: float) -> list[list[Candidate]]:
-    """Without the second chain that begins when a thing falls in two for a moment."""
-
-    def is_inside(part: Detection, whole: Detection) -> bool:
-        return (
-            abs(part.time - whole.time) < 1.5 * spacing
-            and shared_area(part.box, whole.box) >= SPLINTER_INSIDE * area(part.box)
-            and float(part.appearance @ whole.appearance) >= ALIKE
-        )
-
-    def is_splinter(chain: list[Candidate], of: list[Candidate]) -> bool:
-        # Its best moment must not be lost with it.
-        is_lesser = len(chain) < len(of) and max(x.found.score for x in chain) <= max(x.found.score for x in of)
-        return is_lesser and all(any(is_inside(part.detection, whole.detection) for whole in of) for part in chain)
-
-    return [chain for chain in chains if not any(is_splinter(chain, other) for other in chains)]
+    """Fills `thumbnails` on the way. The first sample is seen as it is, to find the horizon."""
+    frames = _decode(detector, reader, times, spacing, thumbnails)
+    groups = (list(islice(frames, GROUP if number else 1)) for number in range(len(times)))
+    squeeze: Squeeze | None = None
+    looks: list[Look] = []
+    for group in read_ahead(filter(None, groups)):
+        seen = _look_at(detector, [frame for frame in group if frame.changed], squeeze)
+        if squeeze:  # The camera tilts, or the road rises.
+            horizons = {frame: ground_rows(look, detector.ground) for frame, look in seen.items()}
+            seen |= _look_at(detector, [x for x, rows in horizons.items() if rows and squeeze.hides(rows[0])], None)
+        for frame in group:
+            look = seen[frame] if frame.changed else looks[-1]
+            look = _patched(looks[-1], look, frame.changed) if 0 < len(frame.changed) < COLUMNS else look
+            looks = [*looks[1 - GROUP :], look := look.within(frame.area)]
+            median = min(float(np.median(look.scores[::4, ::4])), detector.threshold)
+            level = detector.threshold - CANDIDATE_MARGIN * (detector.threshold - median)
+            yield Sample(frame.due, frame.time, frame.area, look, level)
+        squeeze = _squeeze_after(detector, looks, squeeze)

@@ -1,46 +1,53 @@
-"""What stays in place within one chunk, though it should not if it were part of the scene."""
+"""Sorting a chunk's candidates into what belongs to the camera and what belongs to the scene."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
+from rba.footage.search.detection.camera_map import CameraMap, Precedent
+from rba.footage.search.detection.candidates import Candidate, candidate_of, candidates_in, spots
 from rba.footage.search.detection.detector import AT_EDGE, Detector
-from rba.footage.search.detection.scenery import distinct_views, keeps_its_place, surroundings_stay, texture
-from rba.footage.search.detection.screening import Candidate, Sample, Thumbnails, candidate_of, candidates_in
-from rba.footage.search.detections import ALIKE, SIMILAR, Box, gap_to_edge, mean_appearance, relative_box
+from rba.footage.search.detection.scenery import surroundings_stay
+from rba.footage.search.detection.screening import Sample
+from rba.footage.search.detection.squeezing import ground_rows
+from rba.footage.search.detections import ALIKE, SIMILAR, UNLIKE, Box, area, enclosing, gap_to_edge, lies_in
 from rba.footage.search.records import StaticKind
-from rba.inference.objects import SCORE_PERCENTILE, UnknownObject, find_objects
 
-# A static object is there in this share of the views.
-PRESENT = 0.7
-# It takes two views to believe in one that touches the frame's edge, and this many for any other.
-MANY_VIEWS = 5
-# And in the middle of the frame, the scenery must change at least every so many seconds or samples.
-SLOWEST = 2
-# Outside this box lie bonnets, mounts and burnt-in text.
-MIDDLE = (0.1, 0.15, 0.9, 0.75)
-# Where the model flags nothing, it takes this likeness to say that the same thing is there.
-SAME = 0.7
+# The evidence that a thing is always there is its likeness plus its match, each at most 1. Things of the scene stay
+# below the first figure, and the second decides. The surer the model is of a thing, the more it takes, up to the third.
+NO_EVIDENCE, ENOUGH, ENOUGH_IF_SURE = 0.5, 0.95, 1.15
+# Two single witnesses are evidence too, but they need this much more.
+BY_TWO_ALONE = 0.3
+# With this match, the picture is fixed. Without enough witnesses it takes the second figure.
+FIXED, PLAINLY_FIXED = 0.45, 0.7
+# What is far away or travels with the car lies within this share of the frame's height of the horizon. Or it has this
+# share of ground at its foot, and a score this far from the threshold to the highest.
+NEAR_HORIZON, ON_GROUND, SURE = 0.1, 0.3, 0.75
 # A flat strip's width over its height, and how far into the frame one at the top or the bottom may reach.
 STRIP_FLATNESS, STRIP_TOP, STRIP_BOTTOM = 2, 0.12, 0.88
 BONNET_WIDTH, BONNET_TOP = 0.5, 0.65
-# Whatever lies wholly below this is too near to stay in view of a moving car.
-DASHBOARD_TOP = 0.78
 # As a share of the frame's height: a static object's outline wavers by about this much.
 RIM = 0.012
+# Once it was known in so many samples, whatever looks like it in its place is a part of it.
+ESTABLISHED = 3
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class StaticObject:
-    candidates: list[Candidate]
-    kind: StaticKind
+    place: Box
+    candidates: list[Candidate] = field(default_factory=list)
+    kinds: list[StaticKind] = field(default_factory=list)
 
+    @property
+    def kind(self) -> StaticKind:
+        return max(self.kinds, key=self.kinds.count)
 
-def _is_marginal(box: Box) -> bool:
-    x, y = (box[0] + box[2]) / 2, (box[1] + box[3]) / 2
-    return not (MIDDLE[0] < x < MIDDLE[2] and MIDDLE[1] < y < MIDDLE[3])
+    def holds(self, candidate: Candidate, likeness: float) -> bool:
+        seen = candidate.detection
+        alike = (each.detection.appearance @ seen.appearance >= likeness for each in self.candidates)
+        return lies_in(seen.box, self.place) and any(alike)
 
 
 def _is_strip(box: Box) -> bool:
@@ -50,79 +57,98 @@ def _is_strip(box: Box) -> bool:
     return is_text or (width >= BONNET_WIDTH and box[1] >= BONNET_TOP and box[3] >= 1 - AT_EDGE)
 
 
+def _evidence(precedent: Precedent) -> float:
+    by_most = float(np.percentile(precedent.likeness, 75)) + precedent.mean_match
+    return max(by_most, float(np.sort(precedent.likeness + precedent.match)[-2]) - BY_TWO_ALONE)
+
+
 class StaticFilter:
-    """Sorts what the samples of a chunk show into static objects and candidates.
+    def __init__(self, detector: Detector, camera: CameraMap, samples: Sequence[Sample]) -> None:
+        self.detector, self.camera, self.samples = detector, camera, samples
+        horizons = [rows[0] for sample in samples if (rows := ground_rows(sample.look, detector.ground))]
+        self._horizon = float(np.median(horizons or [0.5]))
 
-    Attributes:
-        views: The samples that show different scenery.
-    """
+    def _sureness(self, candidate: Candidate) -> float:
+        threshold = self.detector.threshold
+        return float(np.clip((candidate.found.score - threshold) / max(self.detector.highest - threshold, 1e-6), 0, 1))
 
-    def __init__(self, detector: Detector, samples: Sequence[Sample], thumbnails: Thumbnails) -> None:
-        self.detector, self.samples = detector, samples
-        textures = [texture(thumbnails[sample.time]) for sample in samples]
-        chosen = distinct_views([sample.time for sample in samples], textures)
-        self.views, self._textures = [samples[n] for n in chosen], [textures[n] for n in chosen]
+    def _is_ahead(self, box: Box) -> bool:
+        return box[1] <= self._horizon + NEAR_HORIZON and box[3] >= self._horizon - NEAR_HORIZON / 2
 
-    def _static_kind(self, found: UnknownObject) -> StaticKind | None:
-        """What it means if something stays here."""
-        box, count = relative_box(found.box, found.image_size), len(self.views)
-        is_marginal, lasted = _is_marginal(box), min(len(self.samples), self.samples[-1].time - self.samples[0].time)
-        if is_marginal:
-            needed = 2 if gap_to_edge(box) <= AT_EDGE else MANY_VIEWS
-        else:
-            needed = max(MANY_VIEWS, round(lasted / SLOWEST))
-        if count < needed:
-            return "strip" if _is_strip(box) and len(self.samples) > 1 else None
-        # A bonnet mirrors the scenery, and a clock changes its digits, so their pictures need not stay.
-        if _is_strip(box) or box[1] >= DASHBOARD_TOP:
-            return "edge"
-        if not keeps_its_place(found.mask, self._textures) or surroundings_stay(box, self._textures):
-            return None
-        return "edge" if is_marginal else "middle"
-
-    def _always_flagged(self) -> list[StaticObject]:
-        """Found pixel by pixel, so that a dog which touches the bonnet does not go with it."""
-        witnesses = self.views if len(self.views) > 1 else self.samples
-        share = np.mean([each.look.scores > each.level for each in witnesses], axis=0, dtype=np.float32)
-        static_objects = []
-        for core in find_objects(np.asarray(share), PRESENT - 1e-3):
-            if (static_kind := self._static_kind(core)) is None:
-                continue
-            seen = []
-            for sample in self.samples:
-                score = float(np.percentile(sample.look.scores[core.window][core.mask_in_box], SCORE_PERCENTILE))
-                seen.append(candidate_of(self.detector, sample, replace(core, score=score)))
-            usual = mean_appearance(each.detection for each in seen)
-            same = [each for each in seen if each.detection.appearance @ usual >= ALIKE]
-            if len(same) >= PRESENT * len(seen):
-                static_objects.append(StaticObject(same, static_kind))
-        return static_objects
-
-    def _is_always_there(self, candidate: Candidate) -> bool:
-        """A model may flag a bonnet only where it glints, but the features show it in every view."""
-        others, detection = [view for view in self.views if view is not candidate.sample], candidate.detection
-        if len(self.views) < 2 or not _is_marginal(detection.box):
+    def _may_be_outside(self, candidate: Candidate) -> bool:
+        """Whether it is strange, and lies where a thing of the scene can keep its place in the picture."""
+        box = candidate.detection.box
+        if candidate.found.score <= self.detector.threshold or gap_to_edge(box) <= AT_EDGE:
             return False
-        mask = candidate.found.mask
-        there = [view.look.appearance(mask) @ detection.appearance >= SAME for view in others]
-        return bool(np.mean(there) >= PRESENT) and self._static_kind(candidate.found) == "edge"
+        on_ground = candidate.sample.look.underfoot(candidate.found, self.detector.ground) >= ON_GROUND
+        return self._is_ahead(box) or (on_ground and self._sureness(candidate) >= SURE)
+
+    def _kind(self, candidate: Candidate, precedent: Precedent) -> StaticKind | None:
+        """Why it belongs to the camera, if it does."""
+        sample, box, sureness = candidate.sample, candidate.detection.box, self._sureness(candidate)
+        seldom, often = np.percentile(precedent.likeness, (25, 75))
+        kind: StaticKind = "edge" if gap_to_edge(box) <= AT_EDGE or _is_strip(box) else "place"
+        if not self.camera.knows(sample):
+            passes = len(self.camera.views) > 1
+            if _is_strip(box) and seldom >= ALIKE:
+                return "edge" if passes else "strip"
+            is_fixed = passes and seldom >= ALIKE and precedent.mean_match >= PLAINLY_FIXED
+            return kind if is_fixed and not self._may_be_outside(candidate) else None
+        # A followed trailer or herd is usual in its place too. But it is not there all along, or it moves a little.
+        if self._may_be_outside(candidate):
+            if seldom < UNLIKE or precedent.mean_match < FIXED:
+                return None
+            if self._is_ahead(box):
+                if surroundings_stay(box, self.camera.textures):
+                    return None
+                kind = "middle"
+        rise = candidate.found.score - precedent.score
+        is_usual = precedent.score > sample.level and rise < self.detector.threshold - sample.level and often >= SIMILAR
+        return kind if is_usual or _evidence(precedent) >= ENOUGH + sureness * (ENOUGH_IF_SURE - ENOUGH) else None
+
+    def _sort_one(self, sample: Sample) -> tuple[list[tuple[Candidate, StaticKind]], list[Candidate]]:
+        detector, scores = self.detector, sample.look.scores
+        taken = np.zeros(scores.shape, bool)
+        if not self.camera.witnesses(sample) or scores.max() <= sample.level:
+            return [], candidates_in(detector, sample, taken)
+        usual, static, free = self.camera.usual_scores(sample), [], []
+        # What lies where the score is usually high comes first, so that a dog which touches the bonnet stays apart.
+        for found in spots(np.where(usual > sample.level, scores, -np.inf), sample.level):
+            candidate = candidate_of(detector, sample, found)
+            if kind := self._kind(candidate, self.camera.precedent(sample, found, usual)):
+                static.append((candidate, kind))
+                taken[found.window] |= found.mask_in_box
+        taken = ndimage.maximum_filter(taken, 2 * round(RIM * len(taken)) + 1) if static else taken
+        for candidate in candidates_in(detector, sample, taken):
+            if kind := self._kind(candidate, precedent := self.camera.precedent(sample, candidate.found, usual)):
+                static.append((candidate, kind))
+            elif self.camera.knows(sample):
+                share = float(np.clip((_evidence(precedent) - NO_EVIDENCE) / (ENOUGH_IF_SURE - NO_EVIDENCE), 0, 1))
+                free.append(replace(candidate, detection=replace(candidate.detection, familiarity=round(share, 3))))
+            else:
+                free.append(candidate)
+        return static, free
 
     def sort(self) -> tuple[list[StaticObject], list[Candidate]]:
-        static_objects, free = self._always_flagged(), []
-        glints: list[StaticObject] = []
-        for sample in self.samples:
-            fixed = np.zeros(sample.look.scores.shape, bool)
-            for found in (each.found for one in static_objects for each in one.candidates if each.sample is sample):
-                fixed[found.window] |= found.mask_in_box
-            fixed = ndimage.maximum_filter(fixed, 2 * round(RIM * len(fixed)) + 1) if fixed.any() else fixed
-            for candidate in candidates_in(self.detector, sample, fixed):
-                if not self._is_always_there(candidate):
-                    free.append(candidate)
-                    continue
-                look = candidate.detection.appearance
-                home = next((one for one in glints if one.candidates[0].detection.appearance @ look >= SIMILAR), None)
-                if home is None:
-                    glints.append(StaticObject([candidate], "edge"))
-                else:
-                    home.candidates.append(candidate)
-        return static_objects + glints, free
+        by_sample = list(map(self._sort_one, self.samples))
+        objects: list[StaticObject] = []
+        static = (pair for pairs, _ in by_sample for pair in pairs)
+        for candidate, kind in sorted(static, key=lambda pair: -area(pair[0].detection.box)):
+            if (home := next((one for one in objects if one.holds(candidate, SIMILAR)), None)) is None:
+                objects.append(home := StaticObject(candidate.detection.box))
+            home.place = enclosing([home.place, candidate.detection.box])
+            home.candidates.append(candidate)
+            home.kinds.append(kind)
+        established, free = [one for one in objects if len({x.sample for x in one.candidates}) >= ESTABLISHED], []
+        joining = []
+        for candidate in (candidate for _, candidates in by_sample for candidate in candidates):
+            # What the model is far surer of is something new, such as a trailer among the distant cars.
+            score = candidate.found.score - (self.detector.threshold - candidate.sample.level)
+            homes = (one for one in established if score <= max(each.found.score for each in one.candidates))
+            if home := next((one for one in homes if one.holds(candidate, ALIKE)), None):
+                joining.append((home, candidate))
+            else:
+                free.append(candidate)
+        for home, candidate in joining:
+            home.candidates.append(candidate)
+        return objects, free

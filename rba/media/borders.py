@@ -1,0 +1,130 @@
+"""Black bars, and the black around a fisheye picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from PIL import Image, ImageDraw
+from scipy import ndimage
+from scipy.spatial import ConvexHull
+
+from rba.media.images import resize, size_within
+
+# Compression leaves black up to this level.
+BLACK = 24
+# Shares of a line of pixels that are lit: at most in a black one, and at least at a picture's straight edge.
+DARK_LINE, LIT_LINE = 0.02, 0.7
+# In pixels: how far compression smears that edge.
+SMEAR = 4
+# A bar may hold a clock or a logo, on this share of its area.
+TEXT_IN_BAR = 0.15
+# Less than this share of a side is a light in the dark, and no picture.
+LEAST_SIDE = 0.25
+# A round picture is traced at this size. It fills this share of its convex hull, and of itself turned by 180°.
+TRACE_SIDE, ROUND = 160, 0.95
+# As a share of the longer side: a lens darkens and blurs its rim.
+RIM = 0.015
+
+Outline = tuple[tuple[float, float], ...]
+
+
+def _drawn(outline: Outline, size: tuple[int, int]) -> np.ndarray:
+    canvas = Image.new("1", (size[1], size[0]))
+    ImageDraw.Draw(canvas).polygon([(x * (size[1] - 1), y * (size[0] - 1)) for x, y in outline], 1)
+    return np.asarray(canvas)
+
+
+@lru_cache(4)
+def _nearest_inside(outline: Outline, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The mask of the picture without its rim, and for each other pixel the flat index of the nearest one in it."""
+    inside = ndimage.distance_transform_edt(_drawn(outline, size)) > RIM * max(size)
+    rows, columns = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
+    return inside, (rows * size[1] + columns)[~inside]
+
+
+@dataclass(frozen=True)
+class PictureArea:
+    """Where the picture lies in frames of `size`, (H, W).
+
+    Attributes:
+        box: (x0, y0, x1, y1) in pixels.
+        outline: Of a round picture: points (x, y) as shares of the box.
+    """
+
+    size: tuple[int, int]
+    box: tuple[int, int, int, int]
+    outline: Outline = ()
+
+    @classmethod
+    def whole(cls, size: tuple[int, int]) -> "PictureArea":
+        return cls(size, (0, 0, size[1], size[0]))
+
+    @property
+    def is_whole(self) -> bool:
+        return self == self.whole(self.size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.box[3] - self.box[1], self.box[2] - self.box[0]
+
+    def inside(self, size: tuple[int, int]) -> np.ndarray | None:
+        """The mask of a round picture whose box is scaled to `size`."""
+        return _nearest_inside(self.outline, size)[0] if self.outline else None
+
+    def cut(self, frame: np.ndarray, size: tuple[int, int] | None = None) -> np.ndarray:
+        """The box, scaled to `size`. A round picture is drawn out into the corners, so that it has no edge."""
+        x0, y0, x1, y1 = self.box
+        image = resize(frame[y0:y1, x0:x1], size or self.shape)
+        if self.outline:
+            inside, nearest = _nearest_inside(self.outline, size or self.shape)
+            image = image.copy()
+            image[~inside] = image.reshape(-1, 3)[nearest]
+        return image
+
+
+def longest_run(flags: np.ndarray) -> slice:
+    runs = [run for (run,) in ndimage.find_objects(ndimage.label(flags)[0])]
+    return max(runs, key=lambda run: run.stop - run.start, default=slice(0, 0))
+
+
+def _round_outline(lit: np.ndarray) -> Outline:
+    size = size_within(lit.shape, TRACE_SIDE)
+    mask = ndimage.binary_fill_holes(ndimage.binary_opening(resize(lit.astype(np.float32), size) > 0.5))
+    if min(size) < 16 or mask.mean() < 0.5 or mask[[1, 1, -2, -2], [1, -2, 1, -2]].any():
+        return ()
+    points = np.argwhere(mask)[:, ::-1] / (np.array(size[::-1]) - 1)
+    outline = tuple((x, y) for x, y in points[ConvexHull(points).vertices].round(4).tolist())
+    hull = _drawn(outline, size)
+    return outline if min((hull & mask).sum(), (hull & hull[::-1, ::-1]).sum()) >= ROUND * hull.sum() else ()
+
+
+def _between_bars(shares: np.ndarray) -> tuple[int, int]:
+    """From the lit share of each line. A bar ends at a straight edge or has its like opposite, unlike a night sky."""
+    run, is_lit = longest_run(shares > DARK_LINE), shares > DARK_LINE
+    on_both_sides = int(min(is_lit.argmax(), is_lit[::-1].argmax()))
+
+    def bar(lines: np.ndarray, width: int) -> int:
+        edge = lines[width : width + SMEAR] >= LIT_LINE
+        is_straight = width and edge.any() and lines[:width].mean() <= TEXT_IN_BAR
+        return width + int(edge.argmax()) if is_straight else on_both_sides
+
+    return bar(shares, run.start), len(shares) - bar(shares[::-1], len(shares) - run.stop)
+
+
+def find_picture(frames: Sequence[np.ndarray]) -> PictureArea:
+    """Only what is black in all of these frames, which have one size, is left out."""
+    lit = np.zeros(frames[0].shape[:2], bool)
+    for channel in (frame[..., number] for frame in frames for number in range(3)):
+        lit |= channel > BLACK
+    size = height, width = lit.shape
+    rows = longest_run(lit.mean(1) > DARK_LINE)
+    if rows.stop - rows.start < LEAST_SIDE * height:
+        return PictureArea.whole(size)
+    columns = longest_run(lit[rows].mean(0) > DARK_LINE)
+    if columns.stop - columns.start < LEAST_SIDE * width:
+        return PictureArea.whole(size)
+    if outline := _round_outline(lit[rows, columns]):
+        return PictureArea(size, (columns.start, rows.start, columns.stop, rows.stop), outline)
+    (top, bottom), (left, right) = _between_bars(lit[:, columns].mean(1)), _between_bars(lit[rows].mean(0))
+    return PictureArea(size, (left, top, right, bottom))
