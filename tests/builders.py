@@ -37,8 +37,9 @@ def resnet():
     return hf.ResNetConfig(embedding_size=8, hidden_sizes=[16, 16, 32, 32], depths=[1, 2, 1, 1], out_features=STAGES)
 
 
-def dinov2():
-    return hf.Dinov2Config(hidden_size=16, num_hidden_layers=2, num_attention_heads=2, patch_size=8, out_indices=[1, 2])
+def dinov2(patch_size=8):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return hf.Dinov2Config(**sizes, patch_size=patch_size, out_indices=[1, 2])
 
 
 def _seeded(build):
@@ -96,10 +97,10 @@ def maskformer():
 
 
 @_seeded
-def oneformer():
+def oneformer(**changes):
     widths = dict.fromkeys(("conv_dim", "mask_dim", "hidden_dim", "dim_feedforward", "encoder_feedforward_dim"), 32)
     depths = {"encoder_layers": 1, "decoder_layers": 2, "query_dec_layers": 1, "num_attention_heads": 4}
-    config = hf.OneFormerConfig(backbone_config=swin(), num_queries=6, **widths, **depths, **LABELS)
+    config = hf.OneFormerConfig(backbone_config=swin(), num_queries=6, **widths, **depths, **LABELS, **changes)
     return hf.OneFormerForUniversalSegmentation(config)
 
 
@@ -110,9 +111,10 @@ def eomt():
 
 
 @_seeded
-def light():
+def light(**changes):
     sizes = {"hidden_dim": 32, "mask_feature_size": 16, "num_queries": 6, "decoder_layers": 2}
-    return LightForUniversalSegmentation(LightConfig(backbone_config=dinov2(), feature_dropout=0.0, **sizes, **LABELS))
+    config = LightConfig(backbone_config=dinov2(**changes), feature_dropout=0.0, **sizes, **LABELS)
+    return LightForUniversalSegmentation(config)
 
 
 FAMILIES = {

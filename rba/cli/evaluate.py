@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rba.cli.help import command
 from rba.cli.options import (
     background_option,
     dataset_options,
@@ -31,7 +32,7 @@ Opener = Callable[[], "AnomalySegmenter"]
 logger = logging.getLogger(__name__)
 
 
-@click.command()
+@command("rba evaluate road-anomaly --model my-model --scorer rba,max_logit", "model", "scorer", "maps", "as_json")
 @click.argument("dataset")
 @model_options
 @click.option("--scorer", multiple=True, help="Names with commas between them, or all.  [default: the model's own]")
@@ -56,7 +57,7 @@ logger = logging.getLogger(__name__)
 def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, **options: Any) -> None:
     """Measure a model, or a folder of maps, on a dataset.
 
-    DATASET is a folder, a zip archive, or road-anomaly, smiyc-anomaly, smiyc-obstacle,
+    DATASET is a folder, an archive, a Hub name, or road-anomaly, smiyc-anomaly, smiyc-obstacle,
     fishyscapes-lost-and-found or lost-and-found. A dataset of known classes, such as CamVid, gives mIoU.
     """
     for path in filter(None, (html, options["preview"])):
@@ -77,7 +78,7 @@ def evaluate(dataset: str, closed_set: bool, as_json: bool, html: Path | None, *
             )
         if options["void_values"] is not None:
             logger.warning("--void-values applies to anomaly labels alone. Call a class void in the class list.")
-        frames = for_classes(frames, model().class_names)
+        frames = for_classes(frames, model().class_names, values=model().bundle.mask_values)
     if options["preview"]:
         preview_labels(frames, options["preview"])
     elif frames.holds_anomalies:
@@ -93,6 +94,7 @@ MODEL_SETTINGS = (
     "cache_dir",
     "local_files_only",
     "max_pixels",
+    "normalisation",
     "precision",
     "device",
     "batch_size",
@@ -153,7 +155,8 @@ def _model_and_scorers(model: Opener, options: JsonObject) -> tuple["AnomalySegm
     if options["fit_data"]:
         fitted = needing_statistics(names)
         with second_dataset("--fit-data"):
-            known = for_classes(open_known(options["fit_data"], most=options["fit_frames"]), segmenter.class_names)
+            known = open_known(options["fit_data"], most=options["fit_frames"])
+            known = for_classes(known, segmenter.class_names, values=segmenter.bundle.mask_values)
         fit_on(segmenter, known, fitted, lenient=everything)
         if statistics and Processes.current().is_first:
             save_statistics(segmenter, statistics)

@@ -18,6 +18,7 @@ from rba.training.scopes import parameter_groups
 from rba.training.settings import RunSettings
 from rba.training.validation import Validator
 from rba.utils.json_object import JsonObject
+from rba.utils.transfers import upload
 
 SCHEDULE_POWER = 0.9
 MAX_SKIPPED_STEPS = 25
@@ -30,7 +31,7 @@ class Trainer:
         self.network, self.settings, self.accelerator = network, settings, accelerator
         optimizer = torch.optim.AdamW(parameter_groups(network, settings.learning_rate, settings.weight_decay))
         self.wrapped, self.optimizer = accelerator.prepare(network, optimizer)
-        self.weights = network.trainable()
+        self.weights, self.met_outliers = network.trainable(), False
         averaged = [name for name in self.weights if settings.keep_start and name.startswith("model.")]
         self.start = {name: self.weights[name].detach().clone() for name in averaged}
 
@@ -38,11 +39,15 @@ class Trainer:
         """Take one step and return its losses, or None if its gradient was not finite."""
         accelerator, settings = self.accelerator, self.settings
         own = torch.tensor([Counts.of(part.labels) for part in passes], dtype=torch.float64).sum(0).long()
-        counts = Counts(*accelerator.reduce(own.to(accelerator.device), "sum").tolist())
+        if accelerator.num_processes > 1:
+            own = accelerator.reduce(upload(own, accelerator.device), "sum")
+        counts = Counts(*own.tolist())
+        self.met_outliers |= counts.outlier_pixels > 0
         totals: dict[str, Tensor] = {}
         for part in passes:
             with nullcontext() if part is passes[-1] else accelerator.no_sync(self.wrapped):
-                losses = self.wrapped(part.pixel_values, Targets(part.labels, counts), part.seeds, part.features)
+                targets = Targets(upload(part.labels, accelerator.device), counts, part.labels)
+                losses = self.wrapped(part.pixel_values, targets, part.seeds, part.features)
                 # Processes average their gradients, and these shares must add up.
                 accelerator.backward(sum(losses.values()) * accelerator.num_processes)
             totals = {name: totals.get(name, 0) + loss.detach() for name, loss in losses.items()}
@@ -75,6 +80,7 @@ class Trainer:
             for passes in batches.from_step(progress.step):
                 losses = self.step(progress.step, passes)
                 progress.step += 1
+                progress.met_outliers |= self.met_outliers
                 self._note(losses, progress, bar)
                 last = progress.step == settings.steps
                 if validate and (last or progress.step % settings.validate_every == 0):

@@ -7,12 +7,12 @@ import pytest
 from builders import CLASSES, save
 from hypothesis import given
 from hypothesis import strategies as st
-from label_forms import FORMS, FROM_ONE, coco_json, coded, painted, pairs, picture, truth, with_palette, write
-from PIL import Image, ImageOps
+from label_forms import FORMS, FROM_ONE, coco_json, coded, painted, pairs, picture, tagged, truth, with_palette, write
 from pycocotools import mask as rle
 
 from rba import RbaError, load_benchmark
 from rba.augmentation.outliers.sources import open_outliers
+from rba.augmentation.pasting.staged import Staged
 from rba.data.class_names import find_class
 from rba.data.decoding.drawings import coco_mask
 from rba.data.decoding.rasters import read_raster
@@ -220,14 +220,6 @@ def test_lossy_masks_are_refused_whatever_their_name(format, tmp_path):
         read(tmp_path)
 
 
-def tagged(path, upright, orientation, tag=True):
-    """Store `upright` as a camera held that way does."""
-    image, exif = Image.fromarray(upright), Image.Exif()
-    image.getexif()[0x0112] = {6: 8, 8: 6}.get(orientation, orientation)
-    exif[0x0112] = orientation
-    save(path, np.asarray(ImageOps.exif_transpose(image)), **{"exif": exif} if tag else {})
-
-
 @pytest.mark.parametrize("orientation", range(2, 9))
 def test_masks_turn_like_their_photos(orientation, tmp_path, caplog):
     tagged(tmp_path / "images/a.png", picture(0), orientation)
@@ -292,11 +284,11 @@ def test_one_box_among_masks_is_passed_over(tmp_path):
 
 
 def test_staging_leaves_street_furniture_out(coco, tmp_path):
-    options = {"single_instances": True, "staged": True}
+    options = {"single_instances": True, "ordinary": Staged.ordinary_categories}
     assert len(open_outliers(coco, CLASSES, **options).outliers) == 3
     with pytest.raises(RbaError, match="known or excluded: bench"):
         open_outliers(cows(tmp_path, category="bench"), CLASSES, **options)
-    for other in ({"keep": ["bench"]}, {"staged": False}):
+    for other in ({"keep": ["bench"]}, {"ordinary": ()}):
         assert [each.label for each in open_outliers(tmp_path, CLASSES, **options | other).outliers] == [OUTLIER] * 3
 
 

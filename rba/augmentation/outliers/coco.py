@@ -1,5 +1,6 @@
 """Outliers from COCO's instance annotations, as polygons or RLE."""
 
+import logging
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,15 @@ import numpy as np
 from scipy import ndimage
 
 from rba.augmentation.outliers.pool import Cutout, Pool, cut_out
-from rba.data.class_names import are_placeholders, find_class, is_background, is_ignored, plain
+from rba.data.class_names import (
+    are_placeholders,
+    find_class,
+    find_classes,
+    is_background,
+    is_ignored,
+    lookalikes,
+    plain,
+)
 from rba.data.decoding.coco_json import Annotation, read_coco
 from rba.data.decoding.drawings import BROKEN_SHAPE, Size, coco_mask
 from rba.data.pairing.coco_files import find_coco_files, photo_finder, split_of
@@ -24,15 +33,13 @@ from rba.utils.label_values import ORDINARY, OUTLIER, VOID
 
 # What the paper leaves out; it stands in for the classes of a model without label names.
 STREET_CATEGORIES = ("person", "bicycle", "car", "motorcycle", "bus", "truck", "traffic light", "stop sign")
-# Street furniture and plants are ordinary beside a road, and large furniture is mostly covered by other things.
-UNSTAGED_CATEGORIES = (
-    "bench", "parking meter", "fire hydrant", "potted plant", "broccoli", "dining table", "bed", "sink", "tie",
-)  # fmt: skip
 OUTDOOR_GROUPS = {"vehicle", "outdoor", "animal", "sports"}
 INDOOR_GROUPS = {"furniture", "appliance", "electronic", "indoor", "kitchen"}
 # A smaller or more hidden instance no longer looks like an object.
 MIN_INSTANCE_PIXELS = 900
 MIN_SHARE_OF_BOX = 0.3
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,14 @@ class Photo:
     size: tuple[int, int]
     instances: list[Instance]
     is_stored: bool = False
+
+    @staticmethod
+    def locate(names: Sequence[str], annotations: Path) -> list[Path]:
+        return photo_finder(annotations).find_all(names, annotations)
+
+    @property
+    def source(self) -> Path | str:
+        return self.path
 
     def read(self) -> np.ndarray:
         return load_image(self.path)
@@ -121,7 +136,11 @@ def find_annotations(source: Path) -> Path | None:
 
 
 def _category_labels(
-    names: Collection[str], class_names: Sequence[str], exclude: Collection[str], keep: Collection[str], staged: bool
+    names: Collection[str],
+    class_names: Sequence[str],
+    exclude: Collection[str],
+    keep: Collection[str],
+    ordinary: Collection[str],
 ) -> dict[str, int]:
     if unknown := sorted({*exclude, *keep} - set(names)):
         raise RbaError(f"There is no category {unknown[0]!r}. Choose from: {', '.join(sorted(names))}.")
@@ -130,10 +149,32 @@ def _category_labels(
     labels = {}
     for name in names:
         known = VOID if name in exclude or is_background(name) or is_ignored(name) else find_class(name, class_names)
-        if known is None and staged and plain(name) in UNSTAGED_CATEGORIES:
+        if known is None and (find_classes(name, class_names) or plain(name) in ordinary):
             known = VOID
         labels[name] = OUTLIER if known is None or name in keep else known
+    _warn_of_doubts([name for name in names if labels[name] == OUTLIER and name not in keep], len(names), class_names)
     return labels
+
+
+def _warn_of_doubts(outliers: Sequence[str], count: int, class_names: Sequence[str]) -> None:
+    """Pasting what a model knows teaches it to reject its own classes."""
+    cure = "If the model does know one, pass --exclude-categories NAME; if not, --keep-categories NAME says so."
+    street = [name for name in outliers if find_class(name, STREET_CATEGORIES) is not None]
+    is_street_model = bool(find_classes("road", class_names))
+    if len(outliers) == count and (street or is_street_model):
+        logger.warning(
+            "The model's classes match no category of the pool: %s are outliers. %s",
+            listed(street or outliers, 8),
+            cure,
+        )
+    elif is_street_model and (basic := [name for name in street if plain(name) in ("person", "car")]):
+        logger.warning(
+            "The model knows the road, but no class of it matches %s, which is pasted. %s", listed(basic), cure
+        )
+    if doubts := [f"{name} ({alike[0]}?)" for name in outliers if (alike := lookalikes(name, class_names))]:
+        logger.warning(
+            "These are pasted as outliers, but resemble a class of the model: %s. %s", listed(doubts, 8), cure
+        )
 
 
 def read_photos(
@@ -142,18 +183,21 @@ def read_photos(
     exclude: Collection[str],
     keep: Collection[str],
     *,
-    staged: bool = False,
+    ordinary: Collection[str] = (),
     label_orientation: str = "auto",
+    kind: type[Photo] = Photo,
 ) -> list[Photo]:
     """The annotated photos, each instance labelled as a known class, as an outlier or as void."""
     coco = read_coco(annotations)
-    labels = _category_labels([category.name for category in coco.categories], class_names, exclude, keep, staged)
+    labels = _category_labels([category.name for category in coco.categories], class_names, exclude, keep, ordinary)
     images = [image for image in coco.images if image.annotations]
-    paths, photos = photo_finder(annotations).find_all([image.file_name for image in images], annotations), []
+    paths, photos = kind.locate([image.file_name for image in images], annotations), []
     for image, path in zip(images, paths, strict=True):
+        if label_orientation != "stored":
+            image = coco.fitted(image, path)
         size = image.size or read_header(path).size
         instances = [Instance.of(each, labels[each.category.name], size) for each in image.annotations]
-        photos.append(Photo(path.resolve(), size, instances, label_orientation == "stored"))
+        photos.append(kind(path.resolve(), size, instances, label_orientation == "stored"))
     return photos
 
 
@@ -162,7 +206,7 @@ def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int)
     left_out = sorted({each.category for photo in photos for each in photo.instances if each.label != OUTLIER})
     if single_instances:
         cutouts = [
-            Cutout(photo.path, partial(photo.cut, [each]), each.label, each.category)
+            Cutout(photo.source, partial(photo.cut, [each]), each.label, each.category, each.group)
             for photo in photos
             for each in photo.instances
             if each.label != VOID and each.is_whole_object
@@ -170,7 +214,7 @@ def coco_pool(photos: Sequence[Photo], *, single_instances: bool, min_side: int)
         dropped = "their instances"
     else:
         cutouts = [
-            Cutout(photo.path, partial(photo.cut, photo.instances), OUTLIER)
+            Cutout(photo.source, partial(photo.cut, photo.instances), OUTLIER)
             for photo in photos
             if min(photo.size) >= min_side and all(each.label == OUTLIER for each in photo.instances)
         ]

@@ -1,16 +1,17 @@
-"""Where staged things go in a sample, and how large they are."""
+"""Small outliers that stand on the road at sizes that suit their distance, among ordinary things that look odd."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from rba.augmentation.anomaly_mix import blend_in, draw_cutout, paste
+from rba.augmentation.anomaly_mix import AnomalyMix, paste
 from rba.augmentation.drawing.canvas import ellipse, log_uniform, paint
 from rba.augmentation.drawing.decoys import add_bonnet, mark_ground
 from rba.augmentation.drawing.solids import draw_solid
 from rba.augmentation.outliers.pool import Cutout, Pool
-from rba.augmentation.transforms import random_window
+from rba.augmentation.pasting.base import PASTING, Pasting, Sample, Uncropped, Window
+from rba.augmentation.pasting.blending import blend_in, draw_cutout
 from rba.utils.label_values import OUTLIER
 
 VEHICLES = ("car", "truck", "bus")
@@ -23,11 +24,9 @@ OBSTACLE_SIZES = (0.02, 0.2)
 # The share of samples whose outliers may stand off the road too, where bins and bollards look just like them.
 OFF_ROAD = 0.15
 WINDOW_TRIES, LEAST_GROUND = 5, 0.15
-# A scene is shown nearly whole, so that its animals keep their shape.
-SCENE_SCALES = (0.7, 1.1)
 
 
-class _Stage:
+class Stage:
     def __init__(self, image: np.ndarray, labels: np.ndarray, ground: np.ndarray, rng: np.random.Generator) -> None:
         self.image, self.labels, self.ground, self.rng = image, labels, ground.copy(), rng
         self.side, self.light = float(np.sqrt(labels.size)), image.mean(axis=(0, 1))
@@ -46,6 +45,12 @@ class _Stage:
             return None
         y = self.rng.choice(rows)
         return y, self.rng.choice(np.flatnonzero(open_ground[y])), 0.3 * (y - rows[0]) + 0.045 * self.side
+
+    def mark(self) -> None:
+        """Paint, lids and cracks on the ground, which are no obstacles."""
+        for _ in range(self.rng.integers(1, 4) if self.rng.random() < MARKS else 0):
+            if place := self.foothold():
+                mark_ground(self.image, self.ground, *place[:2], place[2] * self.rng.uniform(0.8, 2.5), self.rng)
 
     def stand(self, rgba: np.ndarray, label: int, size: float, y: int, x: int) -> None:
         """Paste with the foot at (y, x), mostly over a shadow."""
@@ -84,15 +89,43 @@ class _Stage:
             self.stand(rgba, OUTLIER, size, y, x)
 
 
-def window_on_ground(
-    ground: np.ndarray, crop: tuple[int, int], scales: tuple[float, float], rng: np.random.Generator
-) -> tuple[slice, slice]:
-    """A random window, drawn again if it shows little ground: the sky teaches little."""
-    for _ in range(WINDOW_TRIES):
-        window = random_window(ground.shape, crop, scales, rng)
-        if ground[window].mean() >= LEAST_GROUND:
-            break
-    return window
+@PASTING.register("staged")
+class Staged(Pasting):
+    single_instances = True
+    # Street furniture and plants are ordinary beside a road, and large furniture is mostly covered by other things.
+    ordinary_categories = (
+        "bench", "parking meter", "fire hydrant", "potted plant", "broccoli", "dining table", "bed", "sink", "tie",
+    )  # fmt: skip
+    scene_scales = (0.7, 1.1)  # Nearly whole, so that a scene's animals keep their shape.
+
+    def __call__(self, frame: Uncropped, mix: AnomalyMix, rng: np.random.Generator) -> Sample:
+        ground = frame.lower_half
+        if self.ground:
+            ground = frame.mask_of(self.road if self.road and rng.random() >= OFF_ROAD else self.ground)
+        if frame.is_scene:
+            return frame.cropped(rng)
+        for _ in range(WINDOW_TRIES):  # The sky teaches little.
+            if ground[window := frame.random_window(rng)].mean() >= LEAST_GROUND:
+                break
+        window = frame.focused(window, rng)
+        image, labels = frame.image[window], frame.labels[window]
+        self.arrange(image, labels, ground, window, mix.pool, rng)
+        return image, labels
+
+    def arrange(
+        self,
+        image: np.ndarray,
+        labels: np.ndarray,
+        ground: np.ndarray,
+        window: Window,
+        pool: Pool,
+        rng: np.random.Generator,
+    ) -> None:
+        """Change a window's image and labels in place. `ground` covers the whole frame."""
+        stage(image, labels, ground[window], pool, rng)
+
+    def signature(self) -> list[object]:
+        return ["staged", self.road]
 
 
 def stage(image: np.ndarray, labels: np.ndarray, ground: np.ndarray, pool: Pool, rng: np.random.Generator) -> None:
@@ -101,10 +134,8 @@ def stage(image: np.ndarray, labels: np.ndarray, ground: np.ndarray, pool: Pool,
     Small outliers go on the `ground` alone. Elsewhere a street is full of small odd things, and pasting
     among them teaches a model to report them all.
     """
-    scene = _Stage(image, labels, ground, rng)
-    for _ in range(rng.integers(1, 4) if rng.random() < MARKS else 0):
-        if place := scene.foothold():
-            mark_ground(image, ground, *place[:2], place[2] * rng.uniform(0.8, 2.5), rng)
+    scene = Stage(image, labels, ground, rng)
+    scene.mark()
     vehicles = [cutout for cutout in pool.known if cutout.category in VEHICLES]
     if vehicles and rng.random() < CLOSE_VEHICLE:
         scene.stand_large(vehicles, 0.35, 1.0)

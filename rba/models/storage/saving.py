@@ -10,9 +10,12 @@ from pathlib import Path
 from safetensors.torch import save_file
 
 from rba.errors import RbaError
+from rba.models.networks.backbones import named_backbone
 from rba.models.networks.loading_reports import quiet_transformers
 from rba.models.networks.parts import fingerprint, weights_fingerprint
+from rba.models.networks.preprocessing import processor_entries
 from rba.models.networks.weight_sharing import weight_sharing_copy
+from rba.models.storage.adapters import ADAPTER_CONFIG, ADAPTER_WEIGHTS
 from rba.models.storage.bundle import (
     DECODERS_FILE,
     HEADS_FILE,
@@ -22,7 +25,6 @@ from rba.models.storage.bundle import (
     STORED_FIELDS,
     Bundle,
     Origin,
-    Stored,
     flatten_states,
 )
 from rba.models.storage.card import is_generated_card, model_card
@@ -30,6 +32,7 @@ from rba.models.storage.decoders import decoder_tensors, require_named_backbone
 from rba.models.storage.heads import body_fingerprint, head_tensors
 from rba.models.storage.hub import HubOptions, upload
 from rba.models.storage.loading import load_bundle
+from rba.models.storage.parts_saved import Stored
 from rba.models.storage.publishing import is_public, public_origin, without_local_places, without_source_folders
 from rba.utils.compat import config_for_all_versions
 from rba.utils.files import digest, read_json, stamp, write_json, write_text
@@ -39,15 +42,10 @@ from rba.utils.licences import check_licence
 MODEL_FILES = (
     *(SETTINGS_FILE, HEADS_FILE, DECODERS_FILE, SCORERS_FILE, "config.json", "preprocessor_config.json"),
     *("model.safetensors", "model-*-of-*.safetensors", "model.safetensors.index.json", "pytorch_model.bin"),
+    *(ADAPTER_CONFIG, ADAPTER_WEIGHTS),  # Left beside a merged model, an adapter would count twice.
 )
 
 logger = logging.getLogger(__name__)
-
-
-def stored_part(heads_only: bool, decoders_only: bool) -> Stored:
-    if heads_only and decoders_only:
-        raise RbaError("A model is saved with heads_only or with decoders_only, not both. Drop one.")
-    return "heads" if heads_only else "decoders" if decoders_only else "whole"
 
 
 def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
@@ -59,8 +57,13 @@ def refuse_to_replace_model(folder: Path, overwrite: bool) -> None:
 
 def write_settings(bundle: Bundle, folder: Path, **extra: object) -> None:
     stored = {name: getattr(bundle, name) for name in STORED_FIELDS}
-    stored |= {name: value for name in ("second_look", "backbone") if (value := getattr(bundle, name))}
-    version = 3 if "decoders_only" in extra else 2 if bundle.second_look else 1
+    stored |= {
+        name: value for name in ("second_look", "hysteresis", "takes_raw_values") if (value := getattr(bundle, name))
+    }
+    stored |= {"masks": masks} if (masks := processor_entries(bundle.mask_values)) else {}
+    if (backbone := named_backbone(bundle.model.config)) and bundle.model.config.model_type != "rba_light":
+        stored["backbone"] = Origin(name=backbone[0], revision=backbone[1], subfolder=None)  # Where version 3 has it.
+    version = 4 if bundle.hysteresis else 3 if "decoders_only" in extra else 2 if bundle.second_look else 1
     settings = stamp(version) | {"preprocessing": asdict(bundle.preprocessing)} | stored | extra
     write_json(folder / SETTINGS_FILE, settings)
 
@@ -98,9 +101,11 @@ def _write_heads(bundle: Bundle, folder: Path) -> JsonObject:
 
 
 def _write_decoders(bundle: Bundle, folder: Path) -> JsonObject:
-    if getattr(bundle.model.config, "backbone_name", None):  # A light model is always stored so.
+    if bundle.model.config.model_type == "rba_light" and named_backbone(
+        bundle.model.config
+    ):  # A light model is always stored so.
         return _write_model(bundle, folder)
-    require_named_backbone(bundle.model, bundle.backbone, HubOptions())
+    require_named_backbone(bundle.model, HubOptions())
     save_file(decoder_tensors(bundle.model), folder / DECODERS_FILE)
     bundle.model.config.to_json_file(folder / "config.json")
     return {"decoders_only": True}
@@ -132,7 +137,8 @@ def _write(bundle: Bundle, folder: Path, name: str, part: Stored, hub: HubOption
     write_text(folder / "README.md", bundle.card or model_card(bundle, name, heads_only, hub))
     write_settings(bundle, folder, **extra)
     if not heads_only:
-        write_json(folder / "preprocessor_config.json", bundle.preprocessing.as_processor(bundle.model.config))
+        processor = bundle.preprocessing.as_processor(bundle.model.config) | processor_entries(bundle.mask_values)
+        write_json(folder / "preprocessor_config.json", processor)
         config = config_for_all_versions(without_source_folders(read_json(folder / "config.json")))
         save_id = digest(weights_fingerprint(bundle.model), read_json(folder / SETTINGS_FILE), fingerprint(states))
         write_json(folder / "config.json", config | {SETTINGS_ID: save_id})
