@@ -1,4 +1,4 @@
-"""`rba search` against scoring frames: its cost, its memory and disk at ten times the length, and what it loses."""
+"""`rba search` on real clips: its cost, its memory and disk, what it loses, and what a windscreen does to it."""
 
 import argparse
 import statistics
@@ -10,16 +10,16 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-import av
 import numpy as np
 from common import in_fresh_process, memory_mb, reset_peak_memory
+from dashcams import encode, seen_drives, stored_differently, unseen_drives
 
 import rba
 from rba.footage.search.detections import overlap
 from rba.media.video import VideoReader, duration_of, read_video
 
 SIZE, RATE = (720, 1280), 30
-PARTS = ("cost", "loss", "length")
+PARTS = ("cost", "forms", "length", "loss", "seen", "unseen")
 # The length is tried at this resolution and rate, and with this screening, to be quick.
 LONG_SIZE, LONG_RATE, LONG_SCREEN = (180, 320), 5, 112 * 70
 
@@ -31,7 +31,7 @@ def clocked(work: Callable[[], object]) -> tuple[float, float]:
     return time.perf_counter() - wall, time.process_time() - cpu
 
 
-def reel(clips: list[Path], seconds: float | None, size: tuple[int, int], rate: int, path: Path) -> Path:
+def joined(clips: list[Path], seconds: float | None, size: tuple[int, int], rate: int, path: Path) -> Path:
     """The clips' frames as a dashcam would write them: all once, or over and over for so many seconds."""
 
     def frames() -> Iterator[np.ndarray]:
@@ -42,14 +42,7 @@ def reel(clips: list[Path], seconds: float | None, size: tuple[int, int], rate: 
             if seconds is None:
                 return
 
-    with av.open(str(path), "w") as container:
-        options = {"preset": "superfast", "crf": "20", "g": str(rate)}
-        stream = container.add_stream("libx264", rate=rate, options=options)
-        stream.height, stream.width = size
-        for image in islice(frames(), seconds and round(seconds * rate)):
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, format="rgb24")))
-        container.mux(stream.encode())
-    return path
+    return encode(path, islice(frames(), seconds and round(seconds * rate)), rate)
 
 
 def megabytes(folder: Path) -> float:
@@ -57,7 +50,7 @@ def megabytes(folder: Path) -> float:
 
 
 def cost(segmenter: rba.AnomalySegmenter, ordinary: list[Path], eventful: Path, scratch: Path) -> None:
-    drive = reel(ordinary, None, SIZE, RATE, scratch / "ordinary.mp4")
+    drive = joined(ordinary, None, SIZE, RATE, scratch / "ordinary.mp4")
     image = next(read_video(drive, lambda number: True))[2]
     one_frame = partial(rba.AnomalySegmenter.from_pretrained("rba-small", device="cpu"), image)
     segmenter(image[:256, :256])  # The first call sets up kernels.
@@ -67,11 +60,12 @@ def cost(segmenter: rba.AnomalySegmenter, ordinary: list[Path], eventful: Path, 
         frames.append(clocked(one_frame))
     frame_wall, frame_cpu = map(statistics.median, zip(*frames, strict=True))
     print(f"One 1280×720 frame of rba-small in float32: {frame_wall:.2f} s, {frame_cpu:.2f} s of CPU")
+    print(f"The search runs in {segmenter.precision}.")
     for (name, seconds), (wall, cpu) in searches.items():
         events = len((scratch / name / "events.jsonl").read_text().splitlines())
         print(
-            f"{name}, {seconds:.1f} s: a second costs {wall / seconds / frame_wall:.2f} of that frame "
-            f"({cpu / seconds / frame_cpu:.2f} by CPU time) and {wall / seconds:.2f}× real time; "
+            f"{name}, {seconds:.1f} s: a second costs {wall / seconds / frame_wall:.3f} of that frame "
+            f"({cpu / seconds / frame_cpu:.3f} by CPU time) and {wall / seconds:.2f}× real time; "
             f"{events} events in {megabytes(scratch / name):.2f} MB"
         )
 
@@ -101,8 +95,8 @@ def loss(segmenter: rba.AnomalySegmenter, clip: Path, step: int) -> None:
     print(f"The others have {sorted(areas[~covered].tolist())} pixels.")
 
 
-def _long_search(model: str | None, clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
-    segmenter, figures = rba.AnomalySegmenter.from_pretrained(model, device="cpu"), []
+def _long_search(model: str | None, precision: str, clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
+    segmenter, figures = rba.AnomalySegmenter.from_pretrained(model, device="cpu", precision=precision), []
     for clip in clips:
         reset_peak_memory()
         events = rba.search(clip, scratch / clip.stem, model=segmenter, screen_pixels=LONG_SCREEN)
@@ -110,31 +104,54 @@ def _long_search(model: str | None, clips: list[Path], scratch: Path) -> list[tu
     return figures
 
 
-def length(model: str | None, clips: list[Path], scratch: Path) -> None:
+def length(model: str | None, precision: str, clips: list[Path], scratch: Path) -> None:
     lengths = 30, 300
-    reels = [reel(clips, seconds, LONG_SIZE, LONG_RATE, scratch / f"{seconds}.mp4") for seconds in lengths]
-    figures = in_fresh_process(_long_search, model, reels, scratch)
+    videos = [joined(clips, seconds, LONG_SIZE, LONG_RATE, scratch / f"{seconds}.mp4") for seconds in lengths]
+    figures = in_fresh_process(_long_search, model, precision, videos, scratch)
     for seconds, (memory, disk, events) in zip(lengths, figures, strict=True):
         print(f"{seconds} s: peak {memory:.0f} MB, {memory / figures[0][0]:.2f}×; {events} events in {disk:.2f} MB")
 
 
+def forms(segmenter: rba.AnomalySegmenter, clip: Path, scratch: Path) -> None:
+    for name, (path, fps) in stored_differently(clip, scratch / "forms").items():
+        events = rba.search(path, model=segmenter, fps=fps)
+        seconds = [sum(span["end"] - span["start"] for span in event["spans"] or [event]) for event in events]
+        shown = (f"{event['score']:.2f} for {lasts:.1f} s" for event, lasts in zip(events, seconds, strict=True))
+        print(f"{name}: {len(events)} events, {', '.join(shown)}")
+
+
+def windscreens(segmenter: rba.AnomalySegmenter, data: Path, seen: bool, scratch: Path) -> None:
+    """The other events are false, or are things that the street itself has."""
+    for name, drive in (seen_drives if seen else unseen_drives)(data).items():
+        events = rba.search(drive.write(data, scratch / f"{name}.mp4"), scratch / name, model=segmenter)
+        ranks = [rank for rank, event in enumerate(events, 1) if drive.thing and drive.thing.is_in(event)]
+        aside = (scratch / name / "set_aside.jsonl").read_text().splitlines()
+        pasted = "" if drive.thing is None else f"the pasted thing is {f'number {ranks[0]}' if ranks else 'lost'}, "
+        print(f"{name}: {pasted}{len(events) - len(ranks)} other events, {len(aside)} set aside")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("eventful", type=Path, help="A short clip with strange things.")
-    parser.add_argument("ordinary", type=Path, nargs="+", help="Clips without any.")
+    parser.add_argument("data", type=Path, help="The folder `data` of the tests on real data.")
     parser.add_argument("--model")
     parser.add_argument("--precision", default="auto")
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS[:2])
     parser.add_argument("--frame-step", type=int, default=3, help="Of the exact scoring that screening is held to.")
     arguments = parser.parse_args()
     segmenter = rba.AnomalySegmenter.from_pretrained(arguments.model, device="cpu", precision=arguments.precision)
-    with tempfile.TemporaryDirectory() as scratch:
-        if "cost" in arguments.only:
-            cost(segmenter, arguments.ordinary, arguments.eventful, Path(scratch))
-        if "loss" in arguments.only:
-            loss(segmenter, arguments.eventful, arguments.frame_step)
-        if "length" in arguments.only:
-            length(arguments.model, [*arguments.ordinary, arguments.eventful], Path(scratch))
+    dog, ordinary = arguments.data / "footage/dog.mp4", sorted(arguments.data.glob("footage/motorway*.mp4"))
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        parts = {
+            "cost": partial(cost, segmenter, ordinary, dog, scratch),
+            "forms": partial(forms, segmenter, dog, scratch),
+            "length": partial(length, arguments.model, segmenter.precision, [*ordinary, dog], scratch),
+            "loss": partial(loss, segmenter, dog, arguments.frame_step),
+            "seen": partial(windscreens, segmenter, arguments.data, True, scratch),
+            "unseen": partial(windscreens, segmenter, arguments.data, False, scratch),
+        }
+        for part in arguments.only:
+            parts[part]()
 
 
 if __name__ == "__main__":

@@ -22,13 +22,16 @@ COLOURS = np.stack([np.interp(np.linspace(0, 1, 256), STOPS[:, 0], column) for c
     np.uint8
 )
 LEGEND_NEEDS = (160, 96)
-ROWS_AT_ONCE = 256
+CLEAR_UP_TO = STOPS[1, 0]
+ROWS_AT_ONCE = 64
 
 
 def to_levels(anomaly: np.ndarray, score_range: tuple[float, float]) -> np.ndarray:
     """Positions on the colour scale, from 0 to 255."""
     low, high = score_range
-    return np.rint(np.nan_to_num((anomaly - low) * (255 / (high - low))).clip(0, 255)).astype(np.uint8)
+    levels = (anomaly - low) * (255 / (high - low))
+    # Unlike `clip`, `fmax` also takes NaN to 0.
+    return np.rint(np.minimum(np.fmax(levels, 0, out=levels), 255, out=levels), out=levels).astype(np.uint8)
 
 
 def draw_overlay(
@@ -39,9 +42,13 @@ def draw_overlay(
     boxes: Sequence[Sequence[float]] = (),
 ) -> Image.Image:
     picture = Image.fromarray(image)
+    clear = score_range[0] + CLEAR_UP_TO * (score_range[1] - score_range[0])
     for top in range(0, len(anomaly), ROWS_AT_ONCE):
-        heat = Image.fromarray(COLOURS[to_levels(anomaly[top : top + ROWS_AT_ONCE], score_range)])
-        picture.paste(heat, (0, top), heat)
+        band = anomaly[top : top + ROWS_AT_ONCE]
+        if len(columns := np.flatnonzero((band > clear).any(0))):  # Most of a frame stays as it is.
+            levels = to_levels(band[:, columns[0] : columns[-1] + 1], score_range)
+            heat = Image.fromarray(COLOURS.view(np.uint32).take(levels)[..., None].view(np.uint8))
+            picture.paste(heat, (int(columns[0]), top), heat)
     draw = ImageDraw.Draw(picture)
     for x0, y0, x1, y1 in boxes:
         line = max(1, round(min(picture.size) / 300))

@@ -38,7 +38,8 @@ def _drawn(outline: Outline, size: tuple[int, int]) -> np.ndarray:
 @lru_cache(4)
 def _nearest_inside(outline: Outline, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The mask of the picture without its rim, and for each other pixel the flat index of the nearest one in it."""
-    inside = ndimage.distance_transform_edt(_drawn(outline, size)) > RIM * max(size)
+    inside = ndimage.distance_transform_edt(np.pad(_drawn(outline, size), 1))[1:-1, 1:-1] > RIM * max(size)
+    inside[size[0] // 2, size[1] // 2] = True  # However few pixels there are.
     rows, columns = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
     return inside, (rows * size[1] + columns)[~inside]
 

@@ -15,7 +15,7 @@ from pycocotools.coco import COCO
 from scipy import ndimage
 
 import rba as package
-from rba.augmentation.samples import Samples, Unlabelled, lower_half
+from rba.augmentation.samples import Samples, Unlabelled
 from rba.data.marked_frames import Focus
 from rba.data.ordinary import open_ordinary
 from rba.footage.coco import outlines
@@ -105,7 +105,7 @@ def test_outlines_follow_the_mask(cells, side):
 
 def test_samples_show_the_ordinary_thing_and_never_teach_the_strange_one(marks):
     frames = open_ordinary([marks])
-    unlabelled = Unlabelled(frames, 1, lambda size: (1, 1), lambda _, image: lower_half(image.shape[:2]), "")
+    unlabelled = Unlabelled(frames, 1, lambda size: (1, 1), None, "")
     assert len(frames) == 3
     for index in range(3):
         labels = frames.focus(index).labels((96, 160))

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from builders import FAMILIES, launch_two, save
-from clips import BLUE, CYAN, GREEN, PINK, RATE, YELLOW, drive, passing, picture, two_cameras
+from clips import BLUE, CYAN, GREEN, PINK, RATE, YELLOW, drive, encode, passing, picture, two_cameras
 from clips import __file__ as with_stand_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,7 +15,7 @@ import rba as package
 from rba import AnomalySegmenter, RbaError
 from rba.footage.inputs import Source
 from rba.footage.search.detection.detector import Detector
-from rba.footage.search.detection.verification import LOOKS_ALLOWED
+from rba.footage.search.detection.verification import CLOSE_SIZE, LOOKS_ALLOWED
 from rba.footage.search.detections import Detection
 from rba.footage.search.folder import SearchFolder
 from rba.footage.search.planning import cost_of, own_jobs
@@ -55,13 +55,13 @@ def looks(stand_in, monkeypatch):
     return sizes
 
 
-def test_one_thing_is_one_event_across_parts_and_a_hidden_moment(rba, stand_in, model_folder, tmp_path):
-    clip = drive(tmp_path / "a.mp4", 40, lambda time: [] if 18 < time < 19 else passing(time, 16, 24))
+def test_one_thing_is_one_event_across_chunks_and_a_hidden_moment(rba, stand_in, model_folder, tmp_path):
+    clip = drive(tmp_path / "a.mp4", 32, lambda time: [] if 14 < time < 15 else passing(time, 12, 20), rate=4)
     status, output, log = rba("search", clip, "--model", model_folder, "--out", tmp_path / "out")
-    assert status == 0 and "1 event in 1 group" in output and "0:16.0 to 0:24.0" in output and " left" in log
+    assert status == 0 and "1 event in 1 group" in output and "0:12.0 to 0:20.0" in output and " left" in log
     (event,) = lines(tmp_path / "out/events.jsonl")
-    assert (event["source"], event["start"], event["end"], event["group"]) == (str(clip), 16, 24, 1)
-    ((_, box),) = passing(event["time"], 16, 24)
+    assert (event["source"], event["start"], event["end"], event["group"]) == (str(clip), 12, 20, 1)
+    ((_, box),) = passing(event["time"], 12, 20)
     assert event["box"] == pytest.approx(box, abs=2) and rle.area(event["mask"]) == pytest.approx(256, rel=0.2)
     assert all((tmp_path / "out" / file).is_file() for file in event["pictures"].values())
     assert package.search(clip, model=stand_in) == [event | {"pictures": dict.fromkeys(event["pictures"])}]
@@ -116,6 +116,21 @@ def test_a_bonnet_that_the_model_flags_only_at_times(search, tmp_path, monkeypat
     assert (events, len(aside)) == ([], 1)
 
 
+def test_a_reflection_that_flickers_is_one_thing_and_hides_nothing_that_crosses_it(search, tmp_path):
+    def image(time):
+        frame = picture([], time).astype(int)
+        tint = 120 if int(time) in (1, 4, 5, 11, 13) else 60  # The stand-in is sure at 120, and blind at 60.
+        frame[66:84, 50:110:6] += 50
+        frame[66:84, 50:110] += (-tint // 2, tint // 2, tint // 2)
+        for colour, (x0, y0, x1, y1) in passing(time, 6, 8, y=68):
+            frame[y0:y1, round(x0) : round(x1)] = colour
+        return frame.clip(0, 255).astype(np.uint8)
+
+    (event,), (aside,) = search(encode(tmp_path / "a.mp4", map(image, np.arange(45) / 3), rate=3))
+    assert (event["start"], event["end"]) == pytest.approx((6, 8), abs=0.2) and event["factors"]["sure"] > 0.95
+    assert aside["box"] == pytest.approx([50, 66, 110, 84], abs=3) and "again and again" in aside["reason"]
+
+
 def test_a_wiper_is_set_aside(search, tmp_path):
     def blade(time):
         angle = 0.4 + 2.3 * abs(time % 2.6 / 1.3 - 1)
@@ -152,7 +167,7 @@ def test_what_a_creeping_car_passes_is_not_fixed(search, tmp_path):
 
 
 def test_a_load_that_is_followed_for_a_while_is_an_event(search, tmp_path):
-    (event,), aside = search(drive(tmp_path / "a.mp4", 90, lambda time: [COW] * int(30 <= time < 60), rate=3))
+    (event,), aside = search(drive(tmp_path / "a.mp4", 90, lambda time: [COW] * int(30 <= time < 60), rate=2))
     assert (event["start"], event["end"], aside) == (pytest.approx(30, abs=0.4), pytest.approx(60, abs=0.4), [])
 
 
@@ -210,6 +225,43 @@ def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_
     assert event["box"] == pytest.approx([300, 252, 306, 258], abs=4) and 96 * 160 < max(looks) < 384 * 640 / 3
 
 
+def test_the_sky_is_squeezed_and_still_seen(search, looks, tmp_path):
+    kite, stone = (BLUE, (100, 20, 140, 60)), (PINK, (300, 150, 312, 162))
+    clip = drive(tmp_path / "a.mp4", 4, lambda time: [kite, stone] * int(time >= 2), size=(256, 448), rate=3)
+    events, _ = search(clip)
+    np.testing.assert_allclose(sorted(event["box"] for event in events), [kite[1], stone[1]], atol=4)
+    assert looks[0] == 256 * 448 and max(looks[1:]) < 0.7 * looks[0]
+
+
+def test_before_a_stopped_car_only_what_changes_is_looked_at(search, looks, tmp_path):
+    def things(time):
+        return [
+            (CYAN, (6, 1, 50, 8)),
+            ((0, 120, 120), (10 + 3 * time, 3, 12 + 3 * time, 6)),
+            *[(PINK, (20, 60, 30, 70))] * int(5 <= time < 7),
+        ]
+
+    (event,), _ = search(drive(tmp_path / "a.mp4", 10, things, lambda time: 0, rate=3))
+    assert (event["start"], event["end"]) == pytest.approx((5, 7), abs=0.2)
+    assert event["box"] == pytest.approx([20, 60, 30, 70], abs=2) and len(looks) == 3 and sum(looks) < 2 * looks[0]
+
+
+def test_close_looks_go_in_batches(stand_in, tmp_path, monkeypatch):
+    batches, batch_maps = [], AnomalySegmenter.batch_maps
+
+    def one_by_one(segmenter, images, *arguments):
+        batches.append((len(images), images[0].shape[:2]))
+        return [batch_maps(segmenter, [image], *arguments)[0] for image in images]
+
+    monkeypatch.setattr(AnomalySegmenter, "batch_maps", one_by_one)
+    things = [(colour, (60 + 150 * n, 260, 76 + 150 * n, 276)) for n, colour in enumerate((PINK, GREEN, BLUE, YELLOW))]
+    clip = drive(tmp_path / "a.mp4", 2, lambda time: things, size=(384, 640), rate=2)
+    alone = package.search(clip, model=stand_in, screen_pixels=96 * 160)
+    stand_in.batch_size, batches[:] = 3, []
+    assert package.search(clip, model=stand_in, screen_pixels=96 * 160) == alone and len(alone) == 4
+    assert [count for count, size in batches if size == CLOSE_SIZE] == [3, 2]  # Two samples allow five.
+
+
 def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_path):
     def doubtful(time):
         return [((80, 181, 80), (x, y, x + 32, y + 32)) for x in range(40, 600, 80) for y in (200, 280)]
@@ -219,7 +271,7 @@ def test_doubt_everywhere_costs_a_bounded_number_of_looks(search, looks, tmp_pat
 
 
 def test_it_resumes_within_a_video_and_notices_changes(search, looks, tmp_path, monkeypatch):
-    clip = drive(tmp_path / "a.mp4", 60, lambda time: passing(time, 27, 33), rate=4)
+    clip = drive(tmp_path / "a.mp4", 32, lambda time: passing(time, 13, 19), rate=4)
     with monkeypatch.context() as patch:
         write_chunk = SearchFolder.write_chunk
 
@@ -231,8 +283,8 @@ def test_it_resumes_within_a_video_and_notices_changes(search, looks, tmp_path, 
         with pytest.raises(KeyboardInterrupt):
             search(tmp_path)
     resumed = search(tmp_path)
-    assert len(looks) == 60 and len(resumed[0]) == 1
-    assert search(tmp_path) == resumed and len(looks) == 60
+    assert len(looks) == 32 and len(resumed[0]) == 1
+    assert search(tmp_path) == resumed and len(looks) == 32
     assert search(tmp_path, overwrite=True) == resumed
     drive(clip, 2)
     assert search(tmp_path) == ([], []) and not list((tmp_path / "out/pictures").iterdir())
@@ -299,8 +351,9 @@ def test_two_processes_split_one_video(search, model_folder, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_default_model_finds_the_dog_and_little_on_the_motorway(shared, default_segmenter):
-    events = package.search(shared("data/footage"), model=default_segmenter)
+def test_a_shipped_model_finds_the_dog_and_little_on_the_motorway(shared):
+    model = AnomalySegmenter.from_pretrained("rba-small-2", device="cpu")
+    events = package.search(shared("data/footage"), model=model)
     dog = events[0]
     assert dog["name"] == "dog.mp4" and dog["start"] < 1.5 and dog["end"] > 4.5
     assert all(each["box"][0] > 420 for each in dog["sightings"])  # The bins lie further left.

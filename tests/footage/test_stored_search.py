@@ -1,49 +1,13 @@
-"""A search that the first release began: a photo, and the first of a video's two chunks."""
-
 import json
-import os
-import shutil
-from pathlib import Path
 
-import pytest
+from stored_search import its_model, lines, moved_to
 
 import rba as package
 from rba.data.ordinary import open_ordinary
-from rba.utils.files import digest
-
-STORED = Path(__file__).parents[1] / "stored/v1"
-WRITTEN_IN, WRITTEN_AT = "/footage", 1_700_000_000
 
 
-def lines(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
-
-
-def id_of(event):
-    signature = [event["source_bytes"], WRITTEN_AT * 10**9]
-    return digest(event["source"], signature, *map(event.get, ("track", "time", "box")), event["mask"]["counts"])
-
-
-@pytest.fixture
-def stored(tmp_path):
-    """As if it had been made here: records, pictures and ids are named by the absolute paths of the footage."""
-    root, swaps = shutil.copytree(STORED / "search", tmp_path / "footage"), {}
-    for name in ("drive.mp4", "photo.png"):
-        os.utime(root / name, (WRITTEN_AT, WRITTEN_AT))
-        swaps[f"{WRITTEN_IN}/{name}"] = str(root / name)
-        swaps[digest(f"{WRITTEN_IN}/{name}", 0)] = digest(str(root / name), 0)
-    for event in lines(root / "expected/events.jsonl"):
-        swaps[id_of(event)] = id_of(event | {"source": swaps[event["source"]]})
-    for path in [path for path in root.rglob("*") if path.is_file()]:
-        for old, new in swaps.items():
-            if ".json" in path.suffix:
-                path.write_text(path.read_text().replace(old, new))
-            path = path.rename(path.with_name(path.name.replace(old, new)))
-    return root
-
-
-def test_it_resumes_to_the_same_events_and_its_marks_apply(stored, stand_in, rba):
-    model = package.AnomalySegmenter.from_pretrained(STORED / "model", scorer="rba")
+def test_a_search_of_the_first_release_resumes_to_the_same_events_and_its_marks_apply(stand_in, rba, tmp_path):
+    stored, model = moved_to(tmp_path), its_model()
     events = package.search([stored / "drive.mp4", stored / "photo.png"], stored / "found", model=model)
     added = {"format_version": 2, "file": None, "spans": []}
     expected = [x | added | {"factors": x["factors"] | {"new": 1}} for x in lines(stored / "expected/events.jsonl")]

@@ -18,6 +18,7 @@ from rba.data.ordinary import open_ordinary
 from rba.media.video import VideoReader, duration_of, read_video
 
 B_FRAMES = {"preset": "fast", "bf": "3", "x264-params": "b-adapt=0:scenecut=0"}
+FAST_START = {"movflags": "faststart"}
 COLOURS = np.array([[(200, 40, 40), (40, 160, 60)], [(60, 90, 200), (150, 150, 150)]], np.uint8)
 QUARTERS = COLOURS.repeat(16, 0).repeat(32, 1)
 
@@ -148,6 +149,16 @@ def test_every_file_is_counted(command, tmp_path):
     assert "gps.nmea" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.parametrize(("name", "start"), [("run.mcap", b"\x89MCAP0\r\n"), ("run.bag", b"#ROSBAG V2.0\n")])
+def test_a_robots_log_is_named_as_one(name, start, command, tmp_path):
+    save(tmp_path / "in/a.png", photo())
+    (bag := tmp_path / "in" / name).write_bytes(start + bytes(64))
+    status, _, log = command(bag)
+    assert status == 1 and log.count("error: ") == 1 and "image_saver" in log and "damaged" not in log
+    status, summary, log = command(bag, bag.parent)
+    assert (status, summary) == (0, "Files: 1 scored, 1 skipped, 0 damaged.") and "--fps" in log
+
+
 def test_a_video_is_known_by_its_content_when_it_is_named(command, tmp_path):
     path = encode(tmp_path / "in/a.ts", greys(4)).rename(tmp_path / "in/REC001.TMP")
     status, _, log = command(path.parent)
@@ -161,9 +172,32 @@ def test_reading_goes_on_after_a_bad_packet(name, codec, tmp_path):
     assert times == pytest.approx([number / 10 for number in range(40) if number != 12])
 
 
+@pytest.mark.parametrize("options", [{}, B_FRAMES], ids=["plain", "b-frames"])
+@pytest.mark.parametrize("harm", ["none", "packet", "bytes", "end"])
+def test_several_cores_decode_as_one_does(options, harm, tmp_path, monkeypatch):
+    images = (picture([], number / 10) for number in range(36))
+    path = encode(tmp_path / "a.mp4", images, options=options | {"threads": "1"}, container_options=FAST_START)
+    content = path.read_bytes()
+    middle = len(content) // 2
+    harmed = {"bytes": content[:middle] + bytes(60) + content[middle + 60 :], "end": content[:middle]}
+    spoil(path, 13) if harm == "packet" else path.write_bytes(harmed.get(harm, content))
+
+    def read(cores, take):
+        monkeypatch.setattr("rba.media.video.reading.own_cores", lambda: cores)
+        with closing(VideoReader(path)) as reader:
+            assert (reader._stream.codec_context.thread_count == 4) == (cores == 4)
+            found = {frame.time: frame.pixels().tobytes() for frame in take(reader) if frame}
+        # Up to the next key frame, what was lost shows whatever lay in FFmpeg's buffers.
+        spoilt = {int(time) for time in reader.damage}
+        return {time: int(time) in spoilt or pixels for time, pixels in found.items()}, reader.damage
+
+    for take in (iter, lambda reader: map(reader.at, np.arange(0.1, 4, 0.2))):
+        assert (alone := read(1, take)) == read(4, take) and bool(alone[1]) == (harm != "none")
+
+
 def test_a_copy_that_is_cut_short_says_where(tmp_path):
     images = [picture([], number / 10) for number in range(60)]
-    path = encode(tmp_path / "a.mp4", images, container_options={"movflags": "faststart"})
+    path = encode(tmp_path / "a.mp4", images, container_options=FAST_START)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with closing(VideoReader(path)) as reader:
         last = list(reader)[-1].time

@@ -10,6 +10,7 @@ import pytest
 from builders import photo, save
 from clips import BLUE, YELLOW, drive, passing
 from PIL import Image
+from stored_search import its_model, moved_to
 
 import rba as package
 from rba.data.marks import read_marks
@@ -117,6 +118,14 @@ def test_marks_are_made_kept_saved_and_loaded(page, stand_in, tmp_path):
     page.wait_for_function("progress.textContent.startsWith('1 strange, 1 ordinary')")
     page.set_input_files("#file", tmp_path / "out/rba_search.json")
     page.wait_for_function("notice.textContent.includes('holds no marks')")
+
+
+def test_marks_of_the_first_release_load_after_its_search_is_finished(page, stand_in, tmp_path):
+    stored, model = moved_to(tmp_path), its_model()
+    package.search(stored / "drive.mp4", stored / "found", model=model)
+    page.goto((stored / "found/report.html").as_uri())
+    page.set_input_files("#file", stored / "marks.json")
+    page.wait_for_function("progress.textContent == '3 strange, 1 ordinary, 1 unmarked'")
 
 
 def test_ten_thousand_events_make_one_page_of_cards(page, stand_in, tmp_path):

@@ -13,7 +13,7 @@ from rba.footage.output_folder import OutputFolder
 from rba.inference.heatmap import to_levels
 from rba.inference.objects import UnknownObject, strangeness
 from rba.inference.result import Result
-from rba.media.images import resize, size_within
+from rba.media.images import size_within
 from rba.media.video import DecodedFrame
 from rba.utils.files import atomic_path, digest, read_json, write_json
 from rba.utils.json_object import JsonObject
@@ -28,6 +28,11 @@ Record = JsonObject
 def _save(picture: Image.Image, path: Path) -> None:
     with atomic_path(path) as scratch:
         picture.save(scratch, quality=88)
+
+
+def _reduced(values: np.ndarray, size: tuple[int, int]) -> Image.Image:
+    """By a whole factor first, which costs far less than filtering all the pixels."""
+    return Image.fromarray(values).resize((size[1], size[0]), Image.Resampling.BILINEAR, reducing_gap=1)
 
 
 def _describe(found: UnknownObject) -> Record:
@@ -84,8 +89,11 @@ class ScanFolder(OutputFolder):
                 np.save(scratch, result.anomaly)
         _save(result.overlay(objects), paths["overlay"])
         small = size_within((height, width), PREVIEW_SIDE)
-        _save(Image.fromarray(resize(result.image, small)), paths["preview"])
-        _save(Image.fromarray(to_levels(resize(result.anomaly, small), result.score_range)), paths["preview_map"])
+        _save(_reduced(result.image, small), paths["preview"])
+        _save(
+            Image.fromarray(to_levels(np.asarray(_reduced(result.anomaly, small)), result.score_range)),
+            paths["preview_map"],
+        )
         # A frame without objects never outranks one with any, even if something lies outside the region.
         threshold = self.settings["threshold"]
         score = objects[0].score if objects else min(strangeness(result.anomaly, result.second_look), threshold)

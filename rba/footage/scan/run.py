@@ -1,6 +1,7 @@
 """Scoring many files: reading, the model and writing overlap."""
 
 import hashlib
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
@@ -22,11 +23,14 @@ from rba.inference.segmenter import AnomalySegmenter
 from rba.media.images import load_image, resize
 from rba.media.prefetch import read_ahead
 from rba.media.video import VideoReader, describe_damage
+from rba.utils.cores import own_cores
 from rba.utils.json_object import JsonObject
 
 # A larger frame is written before the next is scored, so that only one is ever in memory. The main thread
 # writes it, because the allocator would keep another thread's freed memory apart.
 OVERLAP_PIXELS = 12_000_000
+# Smaller frames are written side by side, as many as have that area together.
+MOST_WRITERS = 8
 
 ScanRegion = list[str] | list[int] | np.ndarray | None
 
@@ -99,25 +103,31 @@ def scan(
         region = options.region
         if isinstance(region, np.ndarray):
             region = resize(region, (result.anomaly.shape[0], result.anomaly.shape[1]), nearest=True)
-        objects = result.objects(folder.settings["threshold"], region=region, min_area=options.min_area)
+        threshold = folder.settings["threshold"]
+        is_plain = not (result.anomaly > threshold).any()
+        objects = [] if is_plain else result.objects(threshold, region=region, min_area=options.min_area)
         folder.write(frame.source, frame.number, frame.time, result, objects)
 
+    writers = min(own_cores(), MOST_WRITERS)
     with (
         tqdm(desc="Scoring", total=len(sources), unit="file", disable=not processes.is_first) as bar,
-        ThreadPoolExecutor(1) as writer,
+        ThreadPoolExecutor(writers) as pool,
     ):
-        writing: Future[None] = writer.submit(lambda: None)
+        writing: deque[Future[None]] = deque()
         frames = read_ahead(_read(sources, folder, processes, tally, bar))
         for batch in segmenter.batches(frames, lambda frame: frame.image):
             for frame, result in zip(batch, segmenter.score_batch([each.image for each in batch]), strict=True):
-                writing.result()
+                room = min(writers, max(1, OVERLAP_PIXELS // result.anomaly.size))
+                while len(writing) >= room:
+                    writing.popleft().result()
                 if result.anomaly.size > OVERLAP_PIXELS:
                     write(frame, result)
                 else:
-                    writing = writer.submit(write, frame, result)
+                    writing.append(pool.submit(write, frame, result))
                 bar.set_postfix_str("" if frame.number is None else f"frame {frame.number}")
             del batch, frame, result
-        writing.result()
+        for future in writing:
+            future.result()
     tally = processes.merge(tally)
     tally.warn()
     return write_summaries(folder, tally) if processes.is_first else [], tally

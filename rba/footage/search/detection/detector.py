@@ -10,7 +10,7 @@ from PIL import Image
 
 from rba.footage.search.detections import Detection, gap_to_edge, relative_box, unit
 from rba.inference.maps import Maps
-from rba.inference.objects import UnknownObject, find_objects
+from rba.inference.objects import UnknownObject, find_objects, low_threshold_for
 from rba.inference.regions import ground_ids, road_ids, share_underfoot
 from rba.inference.runtime.batches import same_size_batches
 from rba.inference.segmenter import AnomalySegmenter
@@ -82,7 +82,8 @@ class Detector:
     def __init__(self, segmenter: AnomalySegmenter, threshold: float, screen_pixels: int) -> None:
         self.segmenter, self.threshold, self.screen_pixels = segmenter, threshold, screen_pixels
         self.ground, self.road = ground_ids(segmenter.class_names), road_ids(segmenter.class_names)
-        self.highest = segmenter.scorer.score_range(len(segmenter.class_names))[1]
+        self.score_range = segmenter.scorer.score_range(len(segmenter.class_names))
+        self.highest = self.score_range[1]
         self.size_multiple = segmenter.bundle.preprocessing.size_multiple
 
     def screen_size(self, size: tuple[int, int]) -> tuple[int, int]:
@@ -104,7 +105,9 @@ class Detector:
 
     def objects(self, scores: np.ndarray, min_area: int | None = None, in_full: bool = False) -> list[UnknownObject]:
         """What the model calls strange. `in_full` is for a look without a scale."""
-        return find_objects(scores, self.threshold, min_area, second_look=in_full and self.segmenter.second_look)
+        low = low_threshold_for(self.threshold, self.segmenter.bundle.hysteresis, self.score_range)
+        second_look = in_full and self.segmenter.second_look
+        return find_objects(scores, self.threshold, min_area, second_look=second_look, low_threshold=low)
 
     def _as_look(self, image: np.ndarray, maps: Maps) -> Look:
         segmenter = self.segmenter

@@ -11,7 +11,7 @@ from rba.footage.search.detection.candidates import Candidate, candidate_of, can
 from rba.footage.search.detection.detector import AT_EDGE, Detector
 from rba.footage.search.detection.scenery import surroundings_stay
 from rba.footage.search.detection.screening import Sample
-from rba.footage.search.detection.squeezing import ground_rows
+from rba.footage.search.detection.squeezing import LOWEST_HORIZON, ground_rows
 from rba.footage.search.detections import ALIKE, SIMILAR, UNLIKE, Box, area, enclosing, gap_to_edge, lies_in
 from rba.footage.search.records import StaticKind
 
@@ -25,13 +25,15 @@ FIXED, PLAINLY_FIXED = 0.45, 0.7
 # What is far away or travels with the car lies within this share of the frame's height of the horizon. Or it has this
 # share of ground at its foot, and a score this far from the threshold to the highest.
 NEAR_HORIZON, ON_GROUND, SURE = 0.1, 0.3, 0.75
+# What the model is less sure of needs no fixed picture if it looks the same to so many witnesses.
+MANY_WITNESSES = 8
 # A flat strip's width over its height, and how far into the frame one at the top or the bottom may reach.
 STRIP_FLATNESS, STRIP_TOP, STRIP_BOTTOM = 2, 0.12, 0.88
 BONNET_WIDTH, BONNET_TOP = 0.5, 0.65
 # As a share of the frame's height: a static object's outline wavers by about this much.
 RIM = 0.012
-# Once it was known in so many samples, whatever looks like it in its place is a part of it.
-ESTABLISHED = 3
+# A static object takes along its look-alikes in the same place. With more for each of its own, it was a mistake.
+MOST_FOLLOWERS = 3
 
 
 @dataclass(eq=False)
@@ -62,11 +64,23 @@ def _evidence(precedent: Precedent) -> float:
     return max(by_most, float(np.sort(precedent.likeness + precedent.match)[-2]) - BY_TWO_ALONE)
 
 
+def _places(static: Sequence[tuple[Candidate, StaticKind]]) -> list[StaticObject]:
+    """Those with the most candidates first."""
+    objects: list[StaticObject] = []
+    for candidate, kind in sorted(static, key=lambda pair: -area(pair[0].detection.box)):
+        if (home := next((one for one in objects if one.holds(candidate, SIMILAR)), None)) is None:
+            objects.append(home := StaticObject(candidate.detection.box))
+        home.place = enclosing([home.place, candidate.detection.box])
+        home.candidates.append(candidate)
+        home.kinds.append(kind)
+    return sorted(objects, key=lambda one: -len(one.candidates))
+
+
 class StaticFilter:
     def __init__(self, detector: Detector, camera: CameraMap, samples: Sequence[Sample]) -> None:
         self.detector, self.camera, self.samples = detector, camera, samples
         horizons = [rows[0] for sample in samples if (rows := ground_rows(sample.look, detector.ground))]
-        self._horizon = float(np.median(horizons or [0.5]))
+        self._horizon = min(float(np.percentile(horizons or [0.5], 25)), LOWEST_HORIZON)  # Traffic hides its end.
 
     def _sureness(self, candidate: Candidate) -> float:
         threshold = self.detector.threshold
@@ -96,7 +110,8 @@ class StaticFilter:
             return kind if is_fixed and not self._may_be_outside(candidate) else None
         # A followed trailer or herd is usual in its place too. But it is not there all along, or it moves a little.
         if self._may_be_outside(candidate):
-            if seldom < UNLIKE or precedent.mean_match < FIXED:
+            lingers = sureness < SURE and seldom >= ALIKE and len(precedent.likeness) >= MANY_WITNESSES
+            if seldom < UNLIKE or (precedent.mean_match < FIXED and not lingers):
                 return None
             if self._is_ahead(box):
                 if surroundings_stay(box, self.camera.textures):
@@ -130,25 +145,17 @@ class StaticFilter:
         return static, free
 
     def sort(self) -> tuple[list[StaticObject], list[Candidate]]:
+        """Each place gets one verdict, so that a reflection is not partly set aside and partly an event."""
         by_sample = list(map(self._sort_one, self.samples))
-        objects: list[StaticObject] = []
-        static = (pair for pairs, _ in by_sample for pair in pairs)
-        for candidate, kind in sorted(static, key=lambda pair: -area(pair[0].detection.box)):
-            if (home := next((one for one in objects if one.holds(candidate, SIMILAR)), None)) is None:
-                objects.append(home := StaticObject(candidate.detection.box))
-            home.place = enclosing([home.place, candidate.detection.box])
-            home.candidates.append(candidate)
-            home.kinds.append(kind)
-        established, free = [one for one in objects if len({x.sample for x in one.candidates}) >= ESTABLISHED], []
-        joining = []
-        for candidate in (candidate for _, candidates in by_sample for candidate in candidates):
+        free, kept = [candidate for _, candidates in by_sample for candidate in candidates], []
+        for static in _places([pair for pairs, _ in by_sample for pair in pairs]):
             # What the model is far surer of is something new, such as a trailer among the distant cars.
-            score = candidate.found.score - (self.detector.threshold - candidate.sample.level)
-            homes = (one for one in established if score <= max(each.found.score for each in one.candidates))
-            if home := next((one for one in homes if one.holds(candidate, ALIKE)), None):
-                joining.append((home, candidate))
+            limit = max(x.found.score + self.detector.threshold - x.sample.level for x in static.candidates)
+            same = [each for each in free if each.found.score <= limit and static.holds(each, ALIKE)]
+            outside = sum(map(self._may_be_outside, same))
+            if outside > len(static.candidates) or len(same) > MOST_FOLLOWERS * len(static.candidates):
+                free += static.candidates
             else:
-                free.append(candidate)
-        for home, candidate in joining:
-            home.candidates.append(candidate)
-        return objects, free
+                free = [each for each in free if each not in same]
+                kept.append(replace(static, candidates=static.candidates + same))
+        return kept, free
