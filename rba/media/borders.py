@@ -36,10 +36,15 @@ def _drawn(outline: Outline, size: tuple[int, int]) -> np.ndarray:
 
 
 @lru_cache(4)
+def _deeper_than(depth: float, outline: Outline, size: tuple[int, int]) -> np.ndarray:
+    depths = ndimage.distance_transform_edt(np.pad(_drawn(outline, size), 1))[1:-1, 1:-1]
+    return depths >= min(depth * max(size), depths.max())
+
+
+@lru_cache(4)
 def _nearest_inside(outline: Outline, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The mask of the picture without its rim, and for each other pixel the flat index of the nearest one in it."""
-    inside = ndimage.distance_transform_edt(np.pad(_drawn(outline, size), 1))[1:-1, 1:-1] > RIM * max(size)
-    inside[size[0] // 2, size[1] // 2] = True  # However few pixels there are.
+    inside = _deeper_than(RIM, outline, size)
     rows, columns = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
     return inside, (rows * size[1] + columns)[~inside]
 
@@ -70,8 +75,8 @@ class PictureArea:
         return self.box[3] - self.box[1], self.box[2] - self.box[0]
 
     def inside(self, size: tuple[int, int]) -> np.ndarray | None:
-        """The mask of a round picture whose box is scaled to `size`."""
-        return _nearest_inside(self.outline, size)[0] if self.outline else None
+        """The mask of a round picture whose box is scaled to `size`, clear of what `cut` draws out."""
+        return _deeper_than(2 * RIM, self.outline, size) if self.outline else None
 
     def cut(self, frame: np.ndarray, size: tuple[int, int] | None = None) -> np.ndarray:
         """The box, scaled to `size`. A round picture is drawn out into the corners, so that it has no edge."""

@@ -230,7 +230,7 @@ def test_the_sky_is_squeezed_and_still_seen(search, looks, tmp_path):
     clip = drive(tmp_path / "a.mp4", 4, lambda time: [kite, stone] * int(time >= 2), size=(256, 448), rate=3)
     events, _ = search(clip)
     np.testing.assert_allclose(sorted(event["box"] for event in events), [kite[1], stone[1]], atol=4)
-    assert looks[0] == 256 * 448 and max(looks[1:]) < 0.7 * looks[0]
+    assert len(looks) == 5 and max(looks) < 0.6 * 256 * 448
 
 
 def test_before_a_stopped_car_only_what_changes_is_looked_at(search, looks, tmp_path):

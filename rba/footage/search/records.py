@@ -53,7 +53,7 @@ class Tracklet:
         detections: Some of them, from the first to the last.
         samples: In how many samples it was seen.
         score: The highest that the model gave it.
-        on_road: The highest of its detections'.
+        on_road: The upper quartile of its detections'.
         best: The detection that shows it best, to which `mask` and `pictures` belong.
         size: (H, W) of the frame.
         static_kind: Why it seems fixed to the camera, if it does.

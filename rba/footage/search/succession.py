@@ -15,7 +15,7 @@ from rba.media.borders import PictureArea, find_picture
 from rba.media.video import name_pattern, natural_order, no_frames
 
 # Borders are found in the first and the last frame, and in one between for each so many seconds, up to a limit.
-PROBE_SECONDS, MOST_PROBES = 60, 6
+PROBE_SECONDS, MOST_PROBES = 30, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def probe(source: Source) -> Probe:
     signature = source.signature()
     with closing(source.open()) as reader:
         duration, period, recorded = reader.duration(), reader.period, reader.recorded
-    count = 2 + min(MOST_PROBES, 1 + int(duration / PROBE_SECONDS))
+    count = 2 + min(MOST_PROBES, int(duration / PROBE_SECONDS))
     with closing(source.open()) as reader:
         frames = [reader.at(time) for time in np.linspace(0, max(0, duration - period / 2), count).tolist()]
     if frames[0] is None:

@@ -49,7 +49,7 @@ def _are_parts(a: Detection, b: Detection) -> bool:
 def candidates_in(detector: Detector, sample: Sample, fixed: np.ndarray) -> list[Candidate]:
     """The objects outside the H×W mask `fixed`, and the fainter spots that hold none."""
     scores = np.where(fixed, -np.inf, sample.look.scores)
-    objects = detector.objects(scores)
+    objects = detector.objects(scores) if scores.max() > detector.threshold else []
     faint = [replace(each, score=min(each.score, detector.threshold)) for each in spots(scores, sample.level)]
     taken = np.zeros(scores.shape, bool)
     for found in objects:

@@ -49,7 +49,8 @@ def _tracklet(
 ) -> Tracklet:
     x0, y0, x1, y1 = (side + shift for side, shift in zip(best.found.box, 2 * picture.box[:2], strict=True))
     mask = encoded_mask(replace(best.found, box=(x0, y0, x1, y1), image_size=picture.size))
-    kept, on_road = [_in_frame(x, picture) for x in thinned(seen, DETECTIONS_KEPT)], max(x.on_road for x in seen)
+    kept = [_in_frame(each, picture) for each in thinned(seen, DETECTIONS_KEPT)]
+    on_road = float(np.percentile([each.on_road for each in seen], 75))
     return Tracklet(kept, len(seen), score, on_road, _in_frame(best.detection, picture), picture.size, mask, pictures)
 
 

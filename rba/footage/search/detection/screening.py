@@ -11,7 +11,7 @@ from rba.footage.search.detection.squeezing import LEAST_HEIGHT, PLAY, Squeeze, 
 from rba.footage.search.detection.stillness import COLUMNS, ChangeDetector, share_of, trusted
 from rba.footage.search.recordings import RecordingReader
 from rba.media.borders import PictureArea
-from rba.media.images import size_within
+from rba.media.images import resize, size_within
 from rba.media.prefetch import read_ahead
 
 # Small things fade when a frame is scaled down. So a candidate may lie this share of the way
@@ -21,6 +21,8 @@ CANDIDATE_MARGIN = 0.4
 THUMBNAIL_SIDE, THUMBNAIL_STEP, THUMBNAIL_REACH = 640, 0.2, 7
 # So many samples are squeezed alike. It is not the batch size, so that the events do not depend on that.
 GROUP = 8
+# The horizon is first found in a picture whose sides are divided by this.
+GLANCE = 3
 
 # A small picture for each time.
 Thumbnails = dict[float, np.ndarray]
@@ -85,10 +87,10 @@ def _patched(earlier: Look, part: Look, columns: range) -> Look:
     return Look(*(patch(old, new) for old, new in pairs))
 
 
-def _squeeze_after(detector: Detector, looks: Sequence[Look], present: Squeeze | None) -> Squeeze | None:
+def _squeeze_after(detector: Detector, looks: Sequence[Look], height: int, present: Squeeze | None) -> Squeeze | None:
     """For the samples that follow these."""
-    height, found = len(looks[0].scores), [rows for look in looks if (rows := ground_rows(look, detector.ground))]
-    if height < LEAST_HEIGHT or not found:
+    found = [rows for look in looks if (rows := ground_rows(look, detector.ground))]
+    if not found:
         return None
     horizon = float(np.median([first for first, _ in found]))
     if present and abs(horizon - present.horizon) <= PLAY:
@@ -99,12 +101,16 @@ def _squeeze_after(detector: Detector, looks: Sequence[Look], present: Squeeze |
 def screen(
     detector: Detector, reader: RecordingReader, times: Sequence[float], spacing: float, thumbnails: Thumbnails
 ) -> Iterator[Sample]:
-    """Fills `thumbnails` on the way. The first sample is seen as it is, to find the horizon."""
+    """Fills `thumbnails` on the way. The first groups are small, since little is known of the horizon yet."""
     frames = _decode(detector, reader, times, spacing, thumbnails)
-    groups = (list(islice(frames, GROUP if number else 1)) for number in range(len(times)))
+    groups = (list(islice(frames, min(GROUP, 2 ** max(0, number - 1)))) for number in range(len(times)))
     squeeze: Squeeze | None = None
     looks: list[Look] = []
     for group in read_ahead(filter(None, groups)):
+        height, width = group[0].image.shape[:2]
+        if height >= LEAST_HEIGHT:
+            looks = looks or detector.looks([resize(group[0].image, (height // GLANCE, width // GLANCE))], 1)
+            squeeze = _squeeze_after(detector, looks, height, squeeze)
         seen = _look_at(detector, [frame for frame in group if frame.changed], squeeze)
         if squeeze:  # The camera tilts, or the road rises.
             horizons = {frame: ground_rows(look, detector.ground) for frame, look in seen.items()}
@@ -112,8 +118,7 @@ def screen(
         for frame in group:
             look = seen[frame] if frame.changed else looks[-1]
             look = _patched(looks[-1], look, frame.changed) if 0 < len(frame.changed) < COLUMNS else look
-            looks = [*looks[1 - GROUP :], look := look.within(frame.area)]
+            looks = [*looks, look := look.within(frame.area)][-len(group) :]
             median = min(float(np.median(look.scores[::4, ::4])), detector.threshold)
             level = detector.threshold - CANDIDATE_MARGIN * (detector.threshold - median)
             yield Sample(frame.due, frame.time, frame.area, look, level)
-        squeeze = _squeeze_after(detector, looks, squeeze)

@@ -14,9 +14,10 @@ from rba.footage.search.detection.detector import Look
 from rba.media.borders import longest_run
 
 # At these distances below the horizon, as shares of the frame's height, rows keep these shares of their height.
-BELOW_HORIZON, KEPT = (-0.2, -0.1, 0.17, 0.3), (0.25, 1, 1, 0.5)
+# A thing on the road grows in step with its distance below the horizon, so it keeps about as many rows.
+BELOW_HORIZON, KEPT = (-0.15, -0.07, 0.12, 0.25), (0.2, 1, 1, 0.4)
 # Of the rows below the last ground, which show the bonnet.
-KEPT_OF_BONNET = 0.25
+KEPT_OF_BONNET = 0.2
 # A row shows ground if it has this share of it.
 LEAST_GROUND = 0.02
 # A lorry may hide the road's far end, so the horizon is taken to lie no lower.
@@ -51,7 +52,7 @@ class Squeeze:
 
     def hides(self, horizon: float) -> bool:
         """Whether this horizon lies in the squeezed sky."""
-        return horizon < min(self.horizon, LOWEST_HORIZON) + BELOW_HORIZON[1]
+        return horizon < min(self.horizon, LOWEST_HORIZON) + (BELOW_HORIZON[0] + BELOW_HORIZON[1]) / 2
 
     def apply(self, image: np.ndarray) -> np.ndarray:
         """Each new row is the mean of what it covers."""

@@ -128,7 +128,8 @@ class StaticFilter:
             return [], candidates_in(detector, sample, taken)
         usual, static, free = self.camera.usual_scores(sample), [], []
         # What lies where the score is usually high comes first, so that a dog which touches the bonnet stays apart.
-        for found in spots(np.where(usual > sample.level, scores, -np.inf), sample.level):
+        is_usual = (usual > sample.level) & (scores > sample.level)
+        for found in spots(np.where(is_usual, scores, -np.inf), sample.level) if is_usual.any() else ():
             candidate = candidate_of(detector, sample, found)
             if kind := self._kind(candidate, self.camera.precedent(sample, found, usual)):
                 static.append((candidate, kind))

@@ -5,19 +5,24 @@ thing begins another, and a thing that falls in two for a moment leaves two trac
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby, product
 
+from rba.footage.search.detection.candidates import Candidate
 from rba.footage.search.detection.verification import Track
 from rba.footage.search.detections import ALIKE, SIMILAR, UNLIKE, Detection, area, gap_between
 from rba.footage.search.tracking import affinity, longest_gap
 
 
+def _in_order(track: Track, candidates: Iterable[Candidate]) -> list[Detection]:
+    """These as screened, and what the close looks saw."""
+    seen = [*(each.detection for each in candidates), *(held.detection for held in track.verified.values())]
+    return sorted(seen, key=lambda each: each.time)
+
+
 def _strange(track: Track) -> list[Detection]:
-    """Where it is strange, as screened and as verified, in order of time."""
-    screened = [each.detection for each in track.candidates if each.sample.time in track.strange_at]
-    return sorted([*screened, *(held.detection for held in track.verified.values())], key=lambda each: each.time)
+    return _in_order(track, (each for each in track.candidates if each.sample.time in track.strange_at))
 
 
 def _trimmed(track: Track) -> Track:
@@ -27,23 +32,25 @@ def _trimmed(track: Track) -> Track:
     return replace(track, candidates=list(own))
 
 
+def _continues(earlier: Track, later: Track, spacing: float) -> bool:
+    """Whether, at some time at which `later` is strange, it follows from what `earlier` showed before."""
+    path, strange = _in_order(earlier, earlier.candidates), _strange(later)
+    for time in {each.time for each in strange}:
+        tail, head = [each for each in path if each.time < time], [each for each in strange if each.time >= time]
+        if tail and time - tail[-1].time <= longest_gap(spacing) and affinity(tail, head) > 0:
+            return True
+    return False
+
+
 def _are_one(a: Track, b: Track, spacing: float) -> bool:
     """Tracks that are strange at the same time must lie together each time. Otherwise one must continue the other."""
-    paths = [[each.detection for each in track.candidates] for track in (a, b)]
-    x, y = min(product(*paths), key=lambda pair: abs(pair[0].time - pair[1].time))
-    if abs(x.time - y.time) > longest_gap(spacing):
-        return False
     pairs = list(product(_strange(a), _strange(b)))
     if together := [(p.box, q.box) for p, q in pairs if p.time == q.time]:
         likeness = max(float(p.appearance @ q.appearance) for p, q in pairs)
         reach = float(likeness >= ALIKE)  # Unlike parts, such as a mast and a hull, must touch.
         near = (gap_between(p, q) <= reach * math.sqrt(max(area(p), area(q))) for p, q in together)
         return likeness >= UNLIKE and all(near)
-    start = min(pairs, key=lambda pair: abs(pair[0].time - pair[1].time))
-    later = int(start[1].time > start[0].time)
-    tail = [each for each in paths[1 - later] if each.time < start[later].time]
-    head = [each for each in paths[later] if each.time >= start[later].time]
-    return head[0].time - tail[-1].time <= longest_gap(spacing) and affinity(tail, head) > 0
+    return _continues(a, b, spacing) or _continues(b, a, spacing)
 
 
 def _joined(a: Track, b: Track) -> Track:
