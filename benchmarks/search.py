@@ -7,21 +7,23 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import islice
+from itertools import cycle, islice, product
 from pathlib import Path
 
 import numpy as np
+import torch
 from common import in_fresh_process, memory_mb, reset_peak_memory
 from dashcams import encode, seen_drives, stored_differently, unseen_drives
 
 import rba
 from rba.footage.search.detections import overlap
+from rba.inference.views import View
 from rba.media.video import VideoReader, duration_of, read_video
 
 SIZE, RATE = (720, 1280), 30
 PARTS = ("cost", "forms", "length", "loss", "seen", "unseen")
-# The length is tried at this resolution and rate, and with this screening, to be quick.
-LONG_SIZE, LONG_RATE, LONG_SCREEN = (180, 320), 5, 112 * 70
+# The length is tried at the size of the review page's pictures.
+LONG_SIZE, LONG_RATE, LENGTHS = (360, 640), 5, (30, 300)
 
 
 def clocked(work: Callable[[], object]) -> tuple[float, float]:
@@ -31,18 +33,10 @@ def clocked(work: Callable[[], object]) -> tuple[float, float]:
     return time.perf_counter() - wall, time.process_time() - cpu
 
 
-def joined(clips: list[Path], seconds: float | None, size: tuple[int, int], rate: int, path: Path) -> Path:
-    """The clips' frames as a dashcam would write them: all once, or over and over for so many seconds."""
-
-    def frames() -> Iterator[np.ndarray]:
-        while True:
-            for clip in clips:
-                with closing(VideoReader(clip)) as reader:
-                    yield from (frame.pixels(size) for frame in reader)
-            if seconds is None:
-                return
-
-    return encode(path, islice(frames(), seconds and round(seconds * rate)), rate)
+def frames_of(clips: list[Path], size: tuple[int, int]) -> Iterator[np.ndarray]:
+    for clip in clips:
+        with closing(VideoReader(clip)) as reader:
+            yield from (frame.pixels(size) for frame in reader)
 
 
 def megabytes(folder: Path) -> float:
@@ -50,7 +44,7 @@ def megabytes(folder: Path) -> float:
 
 
 def cost(segmenter: rba.AnomalySegmenter, ordinary: list[Path], eventful: Path, scratch: Path) -> None:
-    drive = joined(ordinary, None, SIZE, RATE, scratch / "ordinary.mp4")
+    drive = encode(scratch / "ordinary.mp4", frames_of(ordinary, SIZE), RATE)
     image = next(read_video(drive, lambda number: True))[2]
     one_frame = partial(rba.AnomalySegmenter.from_pretrained("rba-small", device="cpu"), image)
     segmenter(image[:256, :256])  # The first call sets up kernels.
@@ -95,21 +89,40 @@ def loss(segmenter: rba.AnomalySegmenter, clip: Path, step: int) -> None:
     print(f"The others have {sorted(areas[~covered].tolist())} pixels.")
 
 
-def _long_search(model: str | None, precision: str, clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
-    segmenter, figures = rba.AnomalySegmenter.from_pretrained(model, device="cpu", precision=precision), []
+def _vivid_is_strange(segmenter: rba.AnomalySegmenter, image: np.ndarray, view: View) -> dict[str, torch.Tensor]:
+    pixels = view.pixels(image)[0, ::2, ::2].float()
+    known = (150 - (pixels.amax(-1) - pixels.amin(-1))) / 15
+    classes = 20 * torch.eye(len(segmenter.class_names) + 1)[None, segmenter.class_names.index("road"), None]
+    return {"class_queries_logits": classes, "masks_queries_logits": known[None, None]}
+
+
+def _long_search(clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
+    rba.AnomalySegmenter.forward = _vivid_is_strange
+    segmenter, figures = rba.AnomalySegmenter.from_pretrained("rba-small-2", device="cpu"), []
     for clip in clips:
         reset_peak_memory()
-        events = rba.search(clip, scratch / clip.stem, model=segmenter, screen_pixels=LONG_SCREEN)
+        events = rba.search(clip, scratch / clip.stem, model=segmenter)
         figures.append((memory_mb(), megabytes(scratch / clip.stem), len(events)))
     return figures
 
 
-def length(model: str | None, precision: str, clips: list[Path], scratch: Path) -> None:
-    lengths = 30, 300
-    videos = [joined(clips, seconds, LONG_SIZE, LONG_RATE, scratch / f"{seconds}.mp4") for seconds in lengths]
-    figures = in_fresh_process(_long_search, model, precision, videos, scratch)
-    for seconds, (memory, disk, events) in zip(lengths, figures, strict=True):
-        print(f"{seconds} s: peak {memory:.0f} MB, {memory / figures[0][0]:.2f}×; {events} events in {disk:.2f} MB")
+def length(clip: Path, scratch: Path) -> None:
+    """Real scenery with a new vivid square each second, and in the network's place a rule that finds those."""
+    colours = [colour for colour in product((0, 255), repeat=3) if len(set(colour)) > 1]
+    scenery = list(frames_of([clip], LONG_SIZE))[::2]
+
+    def frames() -> Iterator[np.ndarray]:
+        for number, frame in enumerate(cycle(scenery)):
+            second, image = number // LONG_RATE, frame.copy()
+            x, y = 40 + second * 197 % 500, 180 + second * 53 % 120
+            image[y : y + 48, x : x + 48] = colours[second % len(colours)]
+            yield image
+
+    videos = [encode(scratch / f"{n}.mp4", islice(frames(), n * LONG_RATE), LONG_RATE) for n in LENGTHS]
+    figures = in_fresh_process(_long_search, videos, scratch)
+    for seconds, (memory, disk, events) in zip(LENGTHS, figures, strict=True):
+        print(f"{seconds} s: peak {memory:.0f} MB, {memory / figures[0][0]:.2f}×;", end=" ")
+        print(f"{events} events in {disk:.2f} MB, or {disk * 3600 / seconds:.0f} MB an hour")
 
 
 def forms(segmenter: rba.AnomalySegmenter, clip: Path, scratch: Path) -> None:
@@ -145,7 +158,7 @@ def main() -> None:
         parts = {
             "cost": partial(cost, segmenter, ordinary, dog, scratch),
             "forms": partial(forms, segmenter, dog, scratch),
-            "length": partial(length, arguments.model, segmenter.precision, [*ordinary, dog], scratch),
+            "length": partial(length, dog, scratch),
             "loss": partial(loss, segmenter, dog, arguments.frame_step),
             "seen": partial(windscreens, segmenter, arguments.data, True, scratch),
             "unseen": partial(windscreens, segmenter, arguments.data, False, scratch),

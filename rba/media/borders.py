@@ -120,10 +120,11 @@ def _between_bars(shares: np.ndarray) -> tuple[int, int]:
 
 def find_picture(frames: Sequence[np.ndarray]) -> PictureArea:
     """Only what is black in all of these frames, which have one size, is left out."""
-    lit = np.zeros(frames[0].shape[:2], bool)
+    lit: np.ndarray = np.zeros(frames[0].shape[:2], bool)
     for channel in (frame[..., number] for frame in frames for number in range(3)):
         lit |= channel > BLACK
-    size = height, width = lit.shape
+    height, width = lit.shape
+    size = height, width
     rows = longest_run(lit.mean(1) > DARK_LINE)
     if rows.stop - rows.start < LEAST_SIDE * height:
         return PictureArea.whole(size)

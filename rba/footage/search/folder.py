@@ -1,5 +1,6 @@
 """The output folder of a search: its plans, and a record for each chunk that is done."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from rba.footage.inputs import Source
 from rba.footage.output_folder import OutputFolder
 from rba.footage.search.plans import Plan
 from rba.footage.search.records import Chunk
-from rba.utils.files import check_stamp, digest, read_json, stamp, write_json
+from rba.utils.files import check_stamp, digest, read_json, stamp, write_json, write_text
 from rba.utils.json_object import JsonObject
 
 
@@ -47,7 +48,7 @@ class SearchFolder(OutputFolder):
         write_json(self._plan_path(plan.source), stamp(SEARCH.format_version) | plan.to_json())
 
     def write_chunk(self, plan: Plan, number: int, chunk: Chunk) -> None:
-        write_json(self._chunk_path(plan, number), stamp(SEARCH.format_version) | chunk.to_json())
+        write_text(self._chunk_path(plan, number), json.dumps(stamp(SEARCH.format_version) | chunk.to_json()))
 
     def chunks(self, plan: Plan) -> list[Chunk]:
         paths = (self._chunk_path(plan, number) for number in range(plan.chunks))

@@ -31,6 +31,7 @@ from rba.inference.runtime.processes import Processes
 from rba.inference.segmenter import AnomalySegmenter
 from rba.media.borders import PictureArea, find_picture
 from rba.media.images import load_image
+from rba.models.fast.heap import release_freed_memory
 from rba.utils.files import PathLike
 
 BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
@@ -74,6 +75,7 @@ def _search_video(detector: Detector, folder: SearchFolder, plan: Plan, numbers:
         for number in numbers:
             chunk = video.search(number, folder.path, folder.picture_stem(plan, number), bar.update)
             folder.write_chunk(plan, number, chunk)
+            release_freed_memory()
 
 
 def _work(detector: Detector, folder: SearchFolder, jobs: Sequence[Job], tally: Tally, shown: bool) -> None:

@@ -38,7 +38,7 @@ def gather_findings(folder: SearchFolder, tally: Tally) -> Findings:
         moving[place.recording] += sum(chunk.moving for chunk in chunks)
         if len(chunks) < plan.chunks and not given:
             unfinished.append(
-                f"{plan.source.location}: {len(chunks)} of {plan.chunks} parts. Search it again to finish."
+                f"{plan.source.location}: {len(chunks)} of {plan.chunks} chunks. Search it again to finish."
             )
         if not any(chunk.frames for chunk in chunks):
             for location in given - tally.failed.keys():
