@@ -4,6 +4,7 @@ import argparse
 import statistics
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
@@ -21,6 +22,8 @@ from rba.inference.views import View
 from rba.media.video import VideoReader, duration_of, read_video
 
 SIZE, RATE = (720, 1280), 30
+# The ordinary drive and the frame take turns, and their medians are compared.
+RUNS = 3
 PARTS = ("cost", "forms", "length", "loss", "seen", "unseen")
 # The length is tried at the size of the review page's pictures.
 LONG_SIZE, LONG_RATE, LENGTHS = (360, 640), 5, (30, 300)
@@ -48,10 +51,12 @@ def cost(segmenter: rba.AnomalySegmenter, ordinary: list[Path], eventful: Path, 
     image = next(read_video(drive, lambda number: True))[2]
     one_frame = partial(rba.AnomalySegmenter.from_pretrained("rba-small", device="cpu"), image)
     segmenter(image[:256, :256])  # The first call sets up kernels.
-    frames, searches = [clocked(one_frame)], {}
-    for name, clip in (("ordinary", drive), ("eventful", eventful)):
-        searches[name, duration_of(clip)] = clocked(partial(rba.search, clip, scratch / name, model=segmenter))
-        frames.append(clocked(one_frame))
+    frames, runs = [clocked(one_frame)], defaultdict(list)
+    for name, clip in [*[("ordinary", drive)] * RUNS, ("eventful", eventful)]:
+        search = partial(rba.search, clip, scratch / name, model=segmenter, overwrite=True)
+        runs[name, duration_of(clip)].append(clocked(search))
+        frames += [clocked(one_frame)] if clip is drive else []
+    searches = {key: map(statistics.median, zip(*times, strict=True)) for key, times in runs.items()}
     frame_wall, frame_cpu = map(statistics.median, zip(*frames, strict=True))
     print(f"One 1280×720 frame of rba-small in float32: {frame_wall:.2f} s, {frame_cpu:.2f} s of CPU")
     print(f"The search runs in {segmenter.precision}.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
-from rba.footage.search.detection.camera_map import CameraMap, Precedent
+from rba.footage.search.detection.camera_map import LEAST_WITNESSES, CameraMap, Precedent
 from rba.footage.search.detection.candidates import Candidate, candidate_of, candidates_in, spots
 from rba.footage.search.detection.detector import AT_EDGE, Detector
 from rba.footage.search.detection.scenery import surroundings_stay
@@ -107,6 +107,7 @@ class StaticFilter:
             if _is_strip(box) and seldom >= ALIKE:
                 return "edge" if passes else "strip"
             is_fixed = passes and seldom >= ALIKE and precedent.mean_match >= PLAINLY_FIXED
+            is_fixed &= kind == "edge" or len(precedent.likeness) >= LEAST_WITNESSES
             return kind if is_fixed and not self._may_be_outside(candidate) else None
         # A followed trailer or herd is usual in its place too. But it is not there all along, or it moves a little.
         if self._may_be_outside(candidate):
