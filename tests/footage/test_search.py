@@ -254,7 +254,7 @@ def test_close_looks_go_in_batches(stand_in, tmp_path, monkeypatch):
         return [batch_maps(segmenter, [image], *arguments)[0] for image in images]
 
     monkeypatch.setattr(AnomalySegmenter, "batch_maps", one_by_one)
-    things = [(colour, (60 + 150 * n, 260, 76 + 150 * n, 276)) for n, colour in enumerate((PINK, GREEN, BLUE, YELLOW))]
+    things = [(colour, (60 + 150 * n, 260, 84 + 150 * n, 284)) for n, colour in enumerate((PINK, GREEN, BLUE, YELLOW))]
     clip = drive(tmp_path / "a.mp4", 2, lambda time: things, size=(384, 640), rate=2)
     alone = package.search(clip, model=stand_in, screen_pixels=96 * 160)
     stand_in.batch_size, batches[:] = 3, []
