@@ -1,27 +1,32 @@
-"""`rba search` against scoring frames: its cost, its memory and disk at ten times the length, and what it loses."""
+"""`rba search` on real clips: its cost, its memory and disk, what it loses, and what a windscreen does to it."""
 
 import argparse
 import statistics
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import islice
+from itertools import cycle, islice, product
 from pathlib import Path
 
-import av
 import numpy as np
+import torch
 from common import in_fresh_process, memory_mb, reset_peak_memory
+from dashcams import encode, seen_drives, stored_differently, unseen_drives
 
 import rba
 from rba.footage.search.detections import overlap
+from rba.inference.views import View
 from rba.media.video import VideoReader, duration_of, read_video
 
 SIZE, RATE = (720, 1280), 30
-PARTS = ("cost", "loss", "length")
-# The length is tried at this resolution and rate, and with this screening, to be quick.
-LONG_SIZE, LONG_RATE, LONG_SCREEN = (180, 320), 5, 112 * 70
+# The ordinary drive and the frame take turns, and their medians are compared.
+RUNS = 3
+PARTS = ("cost", "forms", "length", "loss", "seen", "unseen")
+# The length is tried at the size of the review page's pictures.
+LONG_SIZE, LONG_RATE, LENGTHS = (360, 640), 5, (30, 300)
 
 
 def clocked(work: Callable[[], object]) -> tuple[float, float]:
@@ -31,25 +36,10 @@ def clocked(work: Callable[[], object]) -> tuple[float, float]:
     return time.perf_counter() - wall, time.process_time() - cpu
 
 
-def reel(clips: list[Path], seconds: float | None, size: tuple[int, int], rate: int, path: Path) -> Path:
-    """The clips' frames as a dashcam would write them: all once, or over and over for so many seconds."""
-
-    def frames() -> Iterator[np.ndarray]:
-        while True:
-            for clip in clips:
-                with closing(VideoReader(clip)) as reader:
-                    yield from (frame.pixels(size) for frame in reader)
-            if seconds is None:
-                return
-
-    with av.open(str(path), "w") as container:
-        options = {"preset": "superfast", "crf": "20", "g": str(rate)}
-        stream = container.add_stream("libx264", rate=rate, options=options)
-        stream.height, stream.width = size
-        for image in islice(frames(), seconds and round(seconds * rate)):
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, format="rgb24")))
-        container.mux(stream.encode())
-    return path
+def frames_of(clips: list[Path], size: tuple[int, int]) -> Iterator[np.ndarray]:
+    for clip in clips:
+        with closing(VideoReader(clip)) as reader:
+            yield from (frame.pixels(size) for frame in reader)
 
 
 def megabytes(folder: Path) -> float:
@@ -57,21 +47,24 @@ def megabytes(folder: Path) -> float:
 
 
 def cost(segmenter: rba.AnomalySegmenter, ordinary: list[Path], eventful: Path, scratch: Path) -> None:
-    drive = reel(ordinary, None, SIZE, RATE, scratch / "ordinary.mp4")
+    drive = encode(scratch / "ordinary.mp4", frames_of(ordinary, SIZE), RATE)
     image = next(read_video(drive, lambda number: True))[2]
     one_frame = partial(rba.AnomalySegmenter.from_pretrained("rba-small", device="cpu"), image)
     segmenter(image[:256, :256])  # The first call sets up kernels.
-    frames, searches = [clocked(one_frame)], {}
-    for name, clip in (("ordinary", drive), ("eventful", eventful)):
-        searches[name, duration_of(clip)] = clocked(partial(rba.search, clip, scratch / name, model=segmenter))
-        frames.append(clocked(one_frame))
+    frames, runs = [clocked(one_frame)], defaultdict(list)
+    for name, clip in [*[("ordinary", drive)] * RUNS, ("eventful", eventful)]:
+        search = partial(rba.search, clip, scratch / name, model=segmenter, overwrite=True)
+        runs[name, duration_of(clip)].append(clocked(search))
+        frames += [clocked(one_frame)] if clip is drive else []
+    searches = {key: map(statistics.median, zip(*times, strict=True)) for key, times in runs.items()}
     frame_wall, frame_cpu = map(statistics.median, zip(*frames, strict=True))
     print(f"One 1280×720 frame of rba-small in float32: {frame_wall:.2f} s, {frame_cpu:.2f} s of CPU")
+    print(f"The search runs in {segmenter.precision}.")
     for (name, seconds), (wall, cpu) in searches.items():
         events = len((scratch / name / "events.jsonl").read_text().splitlines())
         print(
-            f"{name}, {seconds:.1f} s: a second costs {wall / seconds / frame_wall:.2f} of that frame "
-            f"({cpu / seconds / frame_cpu:.2f} by CPU time) and {wall / seconds:.2f}× real time; "
+            f"{name}, {seconds:.1f} s: a second costs {wall / seconds / frame_wall:.3f} of that frame "
+            f"({cpu / seconds / frame_cpu:.3f} by CPU time) and {wall / seconds:.2f}× real time; "
             f"{events} events in {megabytes(scratch / name):.2f} MB"
         )
 
@@ -101,40 +94,82 @@ def loss(segmenter: rba.AnomalySegmenter, clip: Path, step: int) -> None:
     print(f"The others have {sorted(areas[~covered].tolist())} pixels.")
 
 
-def _long_search(model: str | None, clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
-    segmenter, figures = rba.AnomalySegmenter.from_pretrained(model, device="cpu"), []
+def _vivid_is_strange(segmenter: rba.AnomalySegmenter, image: np.ndarray, view: View) -> dict[str, torch.Tensor]:
+    pixels = view.pixels(image)[0, ::2, ::2].float()
+    known = (150 - (pixels.amax(-1) - pixels.amin(-1))) / 15
+    classes = 20 * torch.eye(len(segmenter.class_names) + 1)[None, segmenter.class_names.index("road"), None]
+    return {"class_queries_logits": classes, "masks_queries_logits": known[None, None]}
+
+
+def _long_search(clips: list[Path], scratch: Path) -> list[tuple[float, float, int]]:
+    rba.AnomalySegmenter.forward = _vivid_is_strange
+    segmenter, figures = rba.AnomalySegmenter.from_pretrained("rba-small-2", device="cpu"), []
     for clip in clips:
         reset_peak_memory()
-        events = rba.search(clip, scratch / clip.stem, model=segmenter, screen_pixels=LONG_SCREEN)
+        events = rba.search(clip, scratch / clip.stem, model=segmenter)
         figures.append((memory_mb(), megabytes(scratch / clip.stem), len(events)))
     return figures
 
 
-def length(model: str | None, clips: list[Path], scratch: Path) -> None:
-    lengths = 30, 300
-    reels = [reel(clips, seconds, LONG_SIZE, LONG_RATE, scratch / f"{seconds}.mp4") for seconds in lengths]
-    figures = in_fresh_process(_long_search, model, reels, scratch)
-    for seconds, (memory, disk, events) in zip(lengths, figures, strict=True):
-        print(f"{seconds} s: peak {memory:.0f} MB, {memory / figures[0][0]:.2f}×; {events} events in {disk:.2f} MB")
+def length(clip: Path, scratch: Path) -> None:
+    """Real scenery with a new vivid square each second, and in the network's place a rule that finds those."""
+    colours = [colour for colour in product((0, 255), repeat=3) if len(set(colour)) > 1]
+    scenery = list(frames_of([clip], LONG_SIZE))[::2]
+
+    def frames() -> Iterator[np.ndarray]:
+        for number, frame in enumerate(cycle(scenery)):
+            second, image = number // LONG_RATE, frame.copy()
+            x, y = 40 + second * 197 % 500, 180 + second * 53 % 120
+            image[y : y + 48, x : x + 48] = colours[second % len(colours)]
+            yield image
+
+    videos = [encode(scratch / f"{n}.mp4", islice(frames(), n * LONG_RATE), LONG_RATE) for n in LENGTHS]
+    figures = in_fresh_process(_long_search, videos, scratch)
+    for seconds, (memory, disk, events) in zip(LENGTHS, figures, strict=True):
+        print(f"{seconds} s: peak {memory:.0f} MB, {memory / figures[0][0]:.2f}×;", end=" ")
+        print(f"{events} events in {disk:.2f} MB, or {disk * 3600 / seconds:.0f} MB an hour")
+
+
+def forms(segmenter: rba.AnomalySegmenter, clip: Path, scratch: Path) -> None:
+    for name, (path, fps) in stored_differently(clip, scratch / "forms").items():
+        events = rba.search(path, model=segmenter, fps=fps)
+        seconds = [sum(span["end"] - span["start"] for span in event["spans"] or [event]) for event in events]
+        shown = (f"{event['score']:.2f} for {lasts:.1f} s" for event, lasts in zip(events, seconds, strict=True))
+        print(f"{name}: {len(events)} events, {', '.join(shown)}")
+
+
+def windscreens(segmenter: rba.AnomalySegmenter, data: Path, seen: bool, scratch: Path) -> None:
+    """The other events are false, or are things that the street itself has."""
+    for name, drive in (seen_drives if seen else unseen_drives)(data).items():
+        events = rba.search(drive.write(data, scratch / f"{name}.mp4"), scratch / name, model=segmenter)
+        ranks = [rank for rank, event in enumerate(events, 1) if drive.thing and drive.thing.is_in(event)]
+        aside = (scratch / name / "set_aside.jsonl").read_text().splitlines()
+        pasted = "" if drive.thing is None else f"the pasted thing is {f'number {ranks[0]}' if ranks else 'lost'}, "
+        print(f"{name}: {pasted}{len(events) - len(ranks)} other events, {len(aside)} set aside")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("eventful", type=Path, help="A short clip with strange things.")
-    parser.add_argument("ordinary", type=Path, nargs="+", help="Clips without any.")
+    parser.add_argument("data", type=Path, help="The folder `data` of the tests on real data.")
     parser.add_argument("--model")
     parser.add_argument("--precision", default="auto")
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS[:2])
     parser.add_argument("--frame-step", type=int, default=3, help="Of the exact scoring that screening is held to.")
     arguments = parser.parse_args()
     segmenter = rba.AnomalySegmenter.from_pretrained(arguments.model, device="cpu", precision=arguments.precision)
-    with tempfile.TemporaryDirectory() as scratch:
-        if "cost" in arguments.only:
-            cost(segmenter, arguments.ordinary, arguments.eventful, Path(scratch))
-        if "loss" in arguments.only:
-            loss(segmenter, arguments.eventful, arguments.frame_step)
-        if "length" in arguments.only:
-            length(arguments.model, [*arguments.ordinary, arguments.eventful], Path(scratch))
+    dog, ordinary = arguments.data / "footage/dog.mp4", sorted(arguments.data.glob("footage/motorway*.mp4"))
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        parts = {
+            "cost": partial(cost, segmenter, ordinary, dog, scratch),
+            "forms": partial(forms, segmenter, dog, scratch),
+            "length": partial(length, dog, scratch),
+            "loss": partial(loss, segmenter, dog, arguments.frame_step),
+            "seen": partial(windscreens, segmenter, arguments.data, True, scratch),
+            "unseen": partial(windscreens, segmenter, arguments.data, False, scratch),
+        }
+        for part in arguments.only:
+            parts[part]()
 
 
 if __name__ == "__main__":

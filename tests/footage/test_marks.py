@@ -15,7 +15,7 @@ from pycocotools.coco import COCO
 from scipy import ndimage
 
 import rba as package
-from rba.augmentation.samples import Samples, Unlabelled, lower_half
+from rba.augmentation.samples import Samples, Unlabelled
 from rba.data.marked_frames import Focus
 from rba.data.ordinary import open_ordinary
 from rba.footage.coco import outlines
@@ -79,7 +79,7 @@ def test_footage_that_has_changed_is_not_extracted(marks, rba, tmp_path):
         ('"box"', '"bbox"', "lacks 'box'"),
         ('"width": 160', '"width": 16', "does not fit"),
         ('"events"', '"images"', "holds no marks"),
-        ('{"format_version": 1, "events"', '{"format_version": 2, "events"', "Upgrade"),
+        ('{"format_version": 1, "events"', '{"format_version": 3, "events"', "Upgrade"),
     ],
 )
 def test_faulty_marks_are_refused(old, new, message, marks, rba, tmp_path):
@@ -105,7 +105,7 @@ def test_outlines_follow_the_mask(cells, side):
 
 def test_samples_show_the_ordinary_thing_and_never_teach_the_strange_one(marks):
     frames = open_ordinary([marks])
-    unlabelled = Unlabelled(frames, 1, lambda size: (1, 1), lambda _, image: lower_half(image.shape[:2]), "")
+    unlabelled = Unlabelled(frames, 1, lambda size: (1, 1), None, "")
     assert len(frames) == 3
     for index in range(3):
         labels = frames.focus(index).labels((96, 160))
