@@ -39,7 +39,7 @@ def _report(findings: "Findings") -> None:
         echo(f"Set aside as fixed to the camera: {counted(len(findings.set_aside), 'thing')}.")
 
 
-@command("rba search drive.mp4 --out found", "out", "every", "model")
+@command("rba search drive.mp4 --out found", "out", "every", "fps", "model")
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("--out", required=True, type=Path, help="The folder for the events and the review page.")
 @click.option(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -58,10 +59,23 @@ def least_area(size: tuple[int, int], second_look: bool) -> float:
     return min(MIN_AREA_SHARE * math.prod(size), CLOSE_AREA / close_scale(size) ** 2 if second_look else math.inf)
 
 
+def _square_side(pixels: int, widest: float) -> int:
+    return 2 * max(1, round(min(SLIVER_SHARE * math.sqrt(pixels), widest) / 2)) + 1
+
+
 def without_slivers(anomaly: np.ndarray, widest: float = math.inf) -> np.ndarray:
     """The map's grey opening: above any threshold, it is what a small square fits into."""
-    sliver = min(SLIVER_SHARE * math.sqrt(anomaly.size), widest)
-    return ndimage.grey_opening(anomaly, size=2 * max(1, round(sliver / 2)) + 1)
+    return ndimage.grey_opening(anomaly, size=_square_side(anomaly.size, widest))
+
+
+def _opened(mask: np.ndarray, side: int) -> np.ndarray:
+    """`without_slivers` for a mask, in place. Shifting it is many times as fast as SciPy's filters."""
+    for combine, view in product((np.logical_and, np.logical_or), (mask, mask.T)):
+        before = view.copy("K")
+        for shift in range(1, side // 2 + 1):
+            combine(view[shift:], before[:-shift], out=view[shift:])
+            combine(view[:-shift], before[shift:], out=view[:-shift])
+    return mask
 
 
 def _widest_sliver(size: tuple[int, int], second_look: bool) -> float:
@@ -70,7 +84,7 @@ def _widest_sliver(size: tuple[int, int], second_look: bool) -> float:
 
 def _join_limbs(numbers: np.ndarray) -> None:
     """Give a limb its body's number. It lies within the body's box, and no further from it than it is long."""
-    windows, areas = ndimage.find_objects(numbers), np.bincount(numbers.ravel())
+    windows, areas = ndimage.find_objects(numbers), np.bincount(numbers[numbers > 0])
     for limb, window in enumerate(windows, 1):
         reach = max(side.stop - side.start for side in window)
         nearby = numbers[tuple(slice(max(0, side.start - reach), side.stop + reach) for side in window)]
@@ -84,11 +98,9 @@ def low_threshold_for(threshold: float, hysteresis: float, score_range: tuple[fl
     return threshold - hysteresis * (score_range[1] - score_range[0]) if hysteresis else None
 
 
-def _components(anomaly: np.ndarray, threshold: float, second_look: bool) -> np.ndarray:
-    size = anomaly.shape[0], anomaly.shape[1]
-    above = without_slivers((anomaly > threshold).view(np.uint8), _widest_sliver(size, second_look))
-    numbers, _ = ndimage.label(above, EIGHT_NEIGHBOURS)
-    if second_look:
+def _components(mask: np.ndarray, second_look: bool) -> np.ndarray:
+    numbers, count = ndimage.label(mask, EIGHT_NEIGHBOURS)
+    if second_look and count > 1:
         _join_limbs(numbers)
     return numbers
 
@@ -104,10 +116,19 @@ def find_objects(
     """With `low_threshold`, each object grows over the pixels above that, and objects that meet become one."""
     size = anomaly.shape[0], anomaly.shape[1]
     least = least_area(size, second_look) if min_area is None else min_area
-    numbers, cores = _components(anomaly, threshold, second_look), None
-    if low_threshold is not None and numbers.any():
-        cores = (numbers > 0) & (np.bincount(numbers.ravel()) >= least)[numbers]
-        numbers = _components(anomaly, low_threshold, second_look) if cores.any() else numbers
+    side = _square_side(anomaly.size, _widest_sliver(size, second_look))
+    above = _opened(anomaly > threshold, side)
+    if not above.any():
+        return []
+    grown = above if low_threshold is None else _opened(anomaly > low_threshold, side)
+    # Labelling is slow, so it is confined to the box around all that can be an object.
+    (top, bottom), (left, right) = (np.flatnonzero(grown.any(axis))[[0, -1]].tolist() for axis in (1, 0))
+    box = np.s_[top : bottom + 1, left : right + 1]
+    anomaly, numbers, cores = anomaly[box], _components(above[box], second_look), None
+    if low_threshold is not None:
+        cores = above[box]
+        cores[cores] = (np.bincount(own := numbers[cores]) >= least)[own]
+        numbers = _components(grown[box], second_look)
     objects = []
     for number, window in enumerate(ndimage.find_objects(numbers), 1):
         if window is None:
@@ -116,8 +137,8 @@ def find_objects(
         core = mask if cores is None else mask & cores[window]
         if core.sum() >= max(1, least):
             score = float(np.percentile(anomaly[rows, columns][core], SCORE_PERCENTILE, overwrite_input=True))
-            box = columns.start, rows.start, columns.stop, rows.stop
-            objects.append(UnknownObject(box, score, mask, size))
+            corners = left + columns.start, top + rows.start, left + columns.stop, top + rows.stop
+            objects.append(UnknownObject(corners, score, mask, size))
     return sorted(objects, key=lambda found: -found.score)
 
 

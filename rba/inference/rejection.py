@@ -12,7 +12,7 @@ from rba.inference.views import Pixels, View
 from rba.scoring import Votes
 
 FIRST_FRAMES = 3
-MOST, NEARLY_ALL = 0.5, 0.95
+MOST, NEARLY_ALL = 0.5, 0.8
 # One sure query gives a pixel a vote of 1.
 LEAST_VOTE = 0.5
 PROBES_A_SIDE = 32

@@ -1,7 +1,6 @@
 """What callers hand to a scorer: the model's outputs, and the size of the map."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from types import SimpleNamespace
 from typing import Protocol, cast
 
@@ -84,9 +83,11 @@ def as_size(given: object, count: int, name: str = "size") -> tuple[float, float
                 "Call scorer.per_image(outputs, sizes, inputs['pixel_mask']), which gives a list."
             )
         size = size[0]
-    size = [size, size] if isinstance(size, Real) else size
+    size = [size, size] if isinstance(size, int | float) else size
     if not (
-        isinstance(size, list) and len(size) == 2 and all(isinstance(n, Real | torch.SymInt) and n >= 1 for n in size)
+        isinstance(size, list)
+        and len(size) == 2
+        and all(isinstance(n, int | float | torch.SymInt) and n >= 1 for n in size)
     ):
         raise RbaError(f"{name} must be a positive (height, width), not {given!r}.")
     return size[0], size[1]

@@ -3,9 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
 
 from rba import AnomalySegmenter, RbaError, Result
-from rba.inference.objects import strangeness
+from rba.inference.objects import _opened, strangeness
 
 
 def result_for(anomaly, threshold=0.5):
@@ -66,3 +69,9 @@ def test_hysteresis_makes_one_whole_object_of_shreds(model_folder, tmp_path):
     segmenter.save_pretrained(tmp_path)
     assert AnomalySegmenter.from_pretrained(tmp_path)(plain.image).hysteresis == 0.2
     assert json.loads((tmp_path / "rba_config.json").read_text())["format_version"] == 4
+
+
+@given(st.integers(0, 10_000), st.integers(1, 40), st.integers(1, 40), st.sampled_from([3, 5, 7]))
+def test_the_fast_opening_is_scipys(seed, height, width, side):
+    mask = np.random.default_rng(seed).random((height, width)) > 0.04
+    np.testing.assert_array_equal(_opened(mask.copy(), side), ndimage.grey_opening(mask.view(np.uint8), size=side))

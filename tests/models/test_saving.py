@@ -62,7 +62,7 @@ def test_newer_damaged_and_incomplete_models_are_refused(tmp_path):
     weights.write_bytes(weights.read_bytes()[:5000])
     with pytest.raises(RbaError, match="damaged"):
         AnomalySegmenter.from_pretrained(tmp_path)
-    settings.write_text(json.dumps({"format_version": 4}))
+    settings.write_text(json.dumps({"format_version": 99}))
     with pytest.raises(RbaError, match="Upgrade rba"):
         AnomalySegmenter.from_pretrained(tmp_path)
 

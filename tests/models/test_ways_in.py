@@ -268,7 +268,7 @@ def test_a_model_that_rejects_everything_gets_one_warning(bias, scorer, caplog):
 
 @pytest.mark.parametrize(
     ("shares", "warnings"),
-    [([0.6] * 9, 1), ([0.9, 0.9], 0), ([0.9, 0.2, 0.9, 0.9, 0.9], 0), ([0.1, 1.0], 0), ([1.0], 1)],
+    [([0.6] * 9, 1), ([0.7, 0.7], 0), ([0.7, 0.2, 0.9, 0.9, 0.9], 0), ([0.1, 1.0], 0), ([1.0], 1)],
 )
 def test_one_large_anomaly_is_no_symptom(shares, warnings, caplog):
     check = RejectionCheck()

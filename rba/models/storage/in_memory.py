@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 
 
 def bundle_in_memory(
-    model: nn.Module,
+    given: nn.Module,
     processor: "BaseImageProcessor | ProcessorMixin | None" = None,
 ) -> Bundle:
     """With the settings saved where the model was loaded from, if it was."""
-    model = plain_model(model)
+    model = plain_model(given)
     config = model.config
     bundle = Bundle(model, Preprocessing.for_model(config))
     if folder := find_origin(model):
