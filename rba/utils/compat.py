@@ -205,10 +205,9 @@ def can_train_through_grid_sample(device: torch.device) -> bool:
     """Before torch 2.13, MPS lacks its backward pass."""
     if device.type in ("cpu", "cuda"):
         return True
+    zeros = torch.zeros(1, 2, 2, 2, device=device)
     try:
-        with torch.enable_grad():
-            maps = torch.zeros(1, 1, 2, 2, device=device, requires_grad=True)
-            nn.functional.grid_sample(maps, maps.detach(), align_corners=False).sum().backward()
+        torch.ops.aten.grid_sampler_2d_backward(zeros, zeros, zeros, 0, 0, False, [True, True])
     except NotImplementedError:
         return False
     return True
