@@ -3,7 +3,7 @@
 from pathlib import Path
 
 # Newest first. Each was the default in its time.
-SHIPPED_MODELS = ("rba-small-2", "rba-small")
+SHIPPED_MODELS = ("rba-small-3", "rba-small-2", "rba-small")
 DEFAULT_MODEL = SHIPPED_MODELS[0]
 
 

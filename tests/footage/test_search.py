@@ -225,6 +225,13 @@ def test_a_faint_speck_gets_a_close_look_and_empty_road_none(search, looks, tmp_
     assert event["box"] == pytest.approx([300, 252, 306, 258], abs=4) and 96 * 160 < max(looks) < 384 * 640 / 3
 
 
+@pytest.mark.parametrize(("vividness", "y", "count"), [(200, 20, 1), (106, 20, 0), (106, 66, 1)])
+def test_a_faint_thing_is_an_event_on_the_road_alone(vividness, y, count, search, tmp_path):
+    colour = (30 + vividness, 30, 30 + vividness)
+    events, _ = search(drive(tmp_path / "a.mp4", 3, lambda time: passing(time, 0, 3, colour, y)))
+    assert len(events) == count
+
+
 def test_the_sky_is_squeezed_and_still_seen(search, looks, tmp_path):
     kite, stone = (BLUE, (100, 20, 140, 60)), (PINK, (300, 150, 312, 162))
     clip = drive(tmp_path / "a.mp4", 4, lambda time: [kite, stone] * int(time >= 2), size=(256, 448), rate=3)

@@ -13,7 +13,8 @@ from rba.evaluation.closed_set import evaluate_classes
 from rba.models.fast.int8 import has_int8
 from rba.shipped import shipped_folder
 
-FIRST_RECIPES = ["rba-small/train.yaml", "rba-small/heads.yaml", "rba-small/decoders.yaml"]
+RECIPES = ["rba-small/train.yaml", "rba-small/heads.yaml", "rba-small/decoders.yaml"]
+RECIPES += ["rba-small-2/finetune.yaml", "rba-small-3/finetune.yaml"]
 
 
 @pytest.mark.parametrize(
@@ -58,14 +59,12 @@ def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypa
     assert (tmp_path / "rba-demo.png").read_text() == "mine" and (tmp_path / "rba-demo-2.png").is_file()
 
 
-@pytest.mark.parametrize(
-    ("name", "recipes"), [("rba-small", FIRST_RECIPES), ("rba-small-2", [*FIRST_RECIPES, "rba-small-2/finetune.yaml"])]
-)
-def test_the_weights_are_small_and_came_from_the_recipe(name, recipes):
+@pytest.mark.parametrize(("name", "count"), [("rba-small", 3), ("rba-small-2", 4), ("rba-small-3", 5)])
+def test_the_weights_are_small_and_came_from_the_recipe(name, count):
     folder = shipped_folder(name)
     assert (folder / "model.safetensors").stat().st_size <= 10**7
     runs = json.loads((folder / "rba_config.json").read_text())["training"]
-    for run, recipe in zip(runs, recipes, strict=True):
+    for run, recipe in zip(runs, RECIPES[:count], strict=True):
         settings = yaml.safe_load((folder.parent / recipe).read_text())
         del settings["workers"]
         assert settings.items() <= run.items()

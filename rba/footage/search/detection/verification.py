@@ -16,7 +16,7 @@ from rba.footage.search.detection.screening import Sample
 from rba.footage.search.detections import SIMILAR, Detection, pixel_box, relative_box, window_around
 from rba.footage.search.recordings import RecordingReader
 from rba.inference.objects import UnknownObject, least_area
-from rba.inference.second_look import LEAST_GAIN, close_scale, weigh_looks
+from rba.inference.second_look import LEAST_GAIN, ON_ROAD, close_scale, weigh_looks
 from rba.media.images import resize
 
 # (H, W) of a close look in the model's pixels, and how many times a candidate's own sides it must show.
@@ -28,6 +28,8 @@ LOOKS_AT_ONE_THING = 2
 NEIGHBOUR, LASTING_FRAME = 0.2, 0.5
 # The close look may widen a candidate by this share of its side.
 GROWTH = 0.4
+# Off the road, an event must once get this share of the way from the threshold to the highest score.
+OFF_ROAD_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,13 @@ class _Tile:
             detection = replace(detection, appearance=close.appearance(mask[self.window], coarse.background))
         return Verified(found, replace(detection, box=relative_box(found.box, self.size), score=found.score), self.crop)
 
+    def is_clear(self, held: Verified) -> bool:
+        """A street's margins are full of things that hover about the threshold, and come and go with the encoding."""
+        threshold, highest = self.detector.threshold, self.detector.highest
+        return bool(self.road_around >= ON_ROAD) or held.found.score >= threshold + OFF_ROAD_MARGIN * (
+            highest - threshold
+        )
+
     def shows(self, close: Look, held: Verified) -> bool:
         """Whether the look at a neighbouring frame shows something strange that looks the same."""
         closer, sample = resize(close.scores, self.shape), self.candidate.sample
@@ -132,7 +141,8 @@ class Track:
 
     @property
     def is_event(self) -> bool:
-        return bool(self.verified) and (len(self.strange_at) > 1 or self.fills_its_time)
+        is_clear = any(tile.is_clear(held) for tile, held in self.verified.items())
+        return is_clear and (len(self.strange_at) > 1 or self.fills_its_time)
 
 
 def _choose_tiles(detector: Detector, tracks: Sequence[Track], samples: int) -> None:
