@@ -24,7 +24,7 @@ from rba.augmentation.samples import Samples
 from rba.cli import main as run_command
 from rba.data.known import for_classes, open_known
 from rba.media.images import load_image, resize
-from rba.media.video import read_frames
+from rba.media.video import read_video
 from rba.training.batches import Batches
 from rba.training.losses.targets import Counts, Targets
 from rba.training.settings import FinetuneSettings
@@ -73,7 +73,8 @@ def main() -> None:
     maps = segmenter.maps(image, [segmenter.scorer])
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(image, maps.labels.numpy(), root := Path(folder))
-        report("H.264 frames at 1080p, decoded", FRAMES, lambda: sum(1 for _ in read_frames(root / "clip.mp4")))
+        decoded = read_video(root / "clip.mp4", lambda number: True)
+        report("H.264 frames at 1080p, decoded", FRAMES, lambda: sum(1 for _ in decoded))
         # A device does all from the image's upload to the maps' download, so that is what the stand-in replaces.
         with patch.object(AnomalySegmenter, "batch_maps", lambda self, images, *others: [maps] * len(images)):
             report("JPEG frames at 1080p, to results", FRAMES, lambda: segmenter(sorted(root.glob("frames/*"))))
