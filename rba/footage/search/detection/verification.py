@@ -109,10 +109,10 @@ class _Tile:
 
     def is_clear(self, held: Verified) -> bool:
         """A street's margins are full of things that hover about the threshold, and come and go with the encoding."""
-        threshold, highest = self.detector.threshold, self.detector.highest
-        return bool(self.road_around >= ON_ROAD) or held.found.score >= threshold + OFF_ROAD_MARGIN * (
-            highest - threshold
-        )
+        threshold, usual = self.detector.threshold, float(np.median(self.candidate.sample.look.scores))
+        # A model whose scores lie close together never gets near the highest, so the frame's own spread caps the way.
+        way = min(self.detector.highest - threshold, max(0.0, threshold - usual))
+        return bool(self.road_around >= ON_ROAD) or held.found.score >= threshold + OFF_ROAD_MARGIN * way
 
     def shows(self, close: Look, held: Verified) -> bool:
         """Whether the look at a neighbouring frame shows something strange that looks the same."""
