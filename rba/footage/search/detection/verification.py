@@ -109,10 +109,12 @@ class _Tile:
 
     def is_clear(self, held: Verified) -> bool:
         """A street's margins are full of things that hover about the threshold, and come and go with the encoding."""
+        if self.road_around >= ON_ROAD:
+            return True
         threshold, usual = self.detector.threshold, float(np.median(self.candidate.sample.look.scores))
         # A model whose scores lie close together never gets near the highest, so the frame's own spread caps the way.
         way = min(self.detector.highest - threshold, max(0.0, threshold - usual))
-        return bool(self.road_around >= ON_ROAD) or held.found.score >= threshold + OFF_ROAD_MARGIN * way
+        return held.found.score >= threshold + OFF_ROAD_MARGIN * way
 
     def shows(self, close: Look, held: Verified) -> bool:
         """Whether the look at a neighbouring frame shows something strange that looks the same."""
@@ -141,8 +143,8 @@ class Track:
 
     @property
     def is_event(self) -> bool:
-        is_clear = any(tile.is_clear(held) for tile, held in self.verified.items())
-        return is_clear and (len(self.strange_at) > 1 or self.fills_its_time)
+        lasts = len(self.strange_at) > 1 or self.fills_its_time
+        return lasts and any(tile.is_clear(held) for tile, held in self.verified.items())
 
 
 def _choose_tiles(detector: Detector, tracks: Sequence[Track], samples: int) -> None:
