@@ -32,6 +32,10 @@ def from_afar(frames: Iterable[Frame]) -> Iterator[Frame]:
         )
 
 
+def print_heading() -> None:
+    print(f"{'pixels from':12}{''.join(f'{size:10}' for size in SIZES[:-1])}{'AP':>8}")
+
+
 def report(title: str, segmenter: AnomalySegmenter, frames: Iterable[Frame]) -> None:
     assert segmenter.threshold is not None
     pixels, found = PixelMetrics(), []
@@ -54,7 +58,7 @@ def main() -> None:
     arguments = parser.parse_args()
     segmenter = AnomalySegmenter.from_pretrained(arguments.model, second_look=arguments.second_look)
     frames = load_benchmark(arguments.obstacles)
-    print(f"{'pixels from':12}{''.join(f'{size:10}' for size in SIZES[:-1])}{'AP':>8}")
+    print_heading()
     if not arguments.only_afar:
         report("as they are", segmenter, frames)
     report("from afar", segmenter, from_afar(frames))

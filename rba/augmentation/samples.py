@@ -13,6 +13,8 @@ from rba.augmentation.outliers.pool import Pool
 from rba.augmentation.pasting.base import Pasting, Photos, Sample, Uncropped
 from rba.augmentation.transforms import change_camera, jitter_colour, random_window
 from rba.data.frames import FrameSet, file_signature
+from rba.data.marked_frames import Focus, HardNegative
+from rba.data.marks import Box
 from rba.data.ordinary import OrdinaryFrames
 from rba.media.images import load_window, resize
 from rba.utils.files import digest
@@ -33,6 +35,8 @@ class Unlabelled:
         scales: For a frame's (H, W), the least and greatest scale at which the model will see it.
         ground: For a frame's index and image, the H×W class ids where things can stand, and void elsewhere.
         origin: Changes when `scales` or `ground` does.
+        hard_negatives: A frame's index and a box in it, for each false alarm of the model.
+        hard_negative_probability: The share of these samples that show one.
     """
 
     frames: OrdinaryFrames
@@ -40,6 +44,16 @@ class Unlabelled:
     scales: Callable[[tuple[int, int]], tuple[float, float]]
     ground: Callable[[int, np.ndarray], np.ndarray] | None
     origin: str
+    hard_negatives: Sequence[tuple[int, Box]] = ()
+    hard_negative_probability: float = 0.0
+
+    def choose(self, number: int, seed: int) -> tuple[int, Focus | None]:
+        """The index of a sample's frame, and the thing in it that the sample must show."""
+        if self.hard_negatives and np.random.default_rng([seed, 6, number]).random() < self.hard_negative_probability:
+            index, box = self.hard_negatives[shuffled(number, len(self.hard_negatives), seed, 5)]
+            return index, HardNegative(box)
+        index = shuffled(number, len(self.frames), seed, 4)
+        return index, self.frames.focus(index)
 
 
 @dataclass(frozen=True)
@@ -71,8 +85,8 @@ class Samples:
             return Uncropped(image, labels, self.crop, self.pasting.scene_scales or self.scales, is_scene=True)
         if unlabelled is None or (self._frames and rng.random() >= unlabelled.probability):
             return None
-        index = shuffled(number, len(unlabelled.frames), self.seed, 4)
-        image, focus = unlabelled.frames[index], unlabelled.frames.focus(index)
+        index, focus = unlabelled.choose(number, self.seed)
+        image = unlabelled.frames[index]
         size = image.shape[0], image.shape[1]
         ground = None if unlabelled.ground is None else partial(unlabelled.ground, index, image)
         labels = focus.labels(size) if focus else np.full(size, ORDINARY, np.uint8)
@@ -112,6 +126,8 @@ class Samples:
         added = pasting.signature()
         if self.unlabelled is not None:
             added += [self.unlabelled.frames.fingerprint, self.unlabelled.probability, self.unlabelled.origin]
+            if self.unlabelled.hard_negative_probability:
+                added += [self.unlabelled.hard_negative_probability]
         return digest(
             [frames.fingerprint() for frames in self.sets],
             [source if isinstance(source, str) else file_signature(source) for source in sources],

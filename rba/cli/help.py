@@ -11,8 +11,8 @@ HEADINGS = {
     "The model": "model revision subfolder normalisation scorer max_pixels min_pixels second_look flip scales "
     "cache_dir local_files_only",
     "The new model": "architecture backbone backbone_layers queries decoder_layers width architecture_options",
-    "Data and labels": "data ordinary ordinary_probability split layout classes background merge_classes palette "
-    "label_orientation anomaly_values void_values outlier_value preview",
+    "Data and labels": "data ordinary ordinary_probability hard_negative_probability split layout classes background "
+    "merge_classes palette label_orientation anomaly_values void_values outlier_value preview",
     "Outliers": "outliers paste paste_probability scene_probability pool_size min_outlier_side exclude_categories "
     "keep_categories",
     "Objects": "threshold hysteresis region min_area",

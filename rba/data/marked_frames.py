@@ -65,3 +65,12 @@ class Focus:
             place = np.s_[top : top + height, left : left + width]
             if not taken[place].any():
                 image[place], taken[place] = image[place] + opacity * (patch - image[place]), True
+
+
+class HardNegative(Focus):
+    """A thing that a model took for unknown. Nobody has checked it, so it is learnt only where it stands."""
+
+    def repeat(
+        self, image: np.ndarray, labels: np.ndarray, window: tuple[slice, slice], rng: np.random.Generator
+    ) -> None:
+        """No copies are made."""

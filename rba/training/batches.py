@@ -1,7 +1,7 @@
 """Each process's share of each step."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -9,14 +9,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from accelerate import Accelerator
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from rba.augmentation.samples import Samples, shuffled
 from rba.errors import RbaError
+from rba.inference.runtime.devices import precisions_of
 from rba.media.prefetch import prefetch
 from rba.models.fast import speed_up_stage
 from rba.models.networks.parts import fingerprint
+from rba.models.networks.preprocessing import Preprocessing
 from rba.models.networks.stage_replay import StageOutput
 from rba.models.storage.bundle import Bundle
 from rba.training.feature_cache import CACHE_VERSION, Entry, FeatureCache, as_entry
@@ -38,6 +40,26 @@ class Pass:
     features: StageOutput | None
 
 
+def _stage_precision(settings: RunSettings, accelerator: Accelerator) -> str:
+    is_int8 = settings.mixed_precision == "int8" and "int8" in precisions_of(accelerator.device)
+    return "int8" if is_int8 else accelerator.mixed_precision
+
+
+def stage_runner(
+    stage: nn.Module, preprocessing: Preprocessing, settings: RunSettings, accelerator: Accelerator
+) -> Callable[[Tensor], StageOutput]:
+    """From B×H×W×3 images on the host to a frozen stage's output, by the fastest way at the run's precision."""
+    precision = _stage_precision(settings, accelerator)
+    if accelerator.device.type == "cpu" and precision in ("no", "int8"):
+        stage = speed_up_stage(stage, int8=precision == "int8")
+
+    def run_stage(images: Tensor) -> StageOutput:
+        with torch.no_grad(), accelerator.autocast():
+            return stage(preprocessing.normalise(upload(images, accelerator.device)))
+
+    return run_stage
+
+
 class Batches:
     """Step s holds the samples at positions s·B … s·B + B − 1, however many processes share them."""
 
@@ -56,17 +78,11 @@ class Batches:
         found = frozen_stage(model)
         if found is None:
             raise RbaError("With this model and scope, no frozen part can be cached. Drop --cache-samples.")
-        is_plain_cpu = self.accelerator.device.type == "cpu" and self.accelerator.mixed_precision == "no"
-        stage = speed_up_stage(found) if is_plain_cpu else found
-
-        def run_stage(images: Tensor) -> StageOutput:
-            with torch.no_grad(), self.accelerator.autocast():
-                return stage(self.normalise(images))
-
         settings = self.settings
-        frozen = fingerprint(stage.state_dict()), getattr(model.config.backbone_config, "out_indices", None)
+        run_stage = stage_runner(found, self.preprocessing, settings, self.accelerator)
+        frozen = fingerprint(found.state_dict()), getattr(model.config.backbone_config, "out_indices", None)
         inputs = self.preprocessing.mean, self.preprocessing.std, self.samples.fingerprint
-        key = digest(CACHE_VERSION, frozen, inputs, self.accelerator.mixed_precision)
+        key = digest(CACHE_VERSION, frozen, inputs, _stage_precision(settings, self.accelerator))
         folder = Path(settings.cache_dir or cache_root() / "features") / key
         image = torch.from_numpy(self.samples[0][0])
         cache = FeatureCache(folder, settings.cache_gb * 1e9, run_stage, image, self.accelerator.device.type != "cpu")

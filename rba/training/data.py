@@ -23,6 +23,7 @@ from rba.inference.regions import ground_ids, road_ids
 from rba.media.prefetch import prefetch
 from rba.models.networks.parts import class_names_of
 from rba.models.storage.bundle import Bundle
+from rba.training.hard_negatives import hard_negatives
 from rba.training.settings import FinetuneSettings, RunSettings
 from rba.training.unlabelled import checked_sizes, open_unlabelled
 
@@ -78,11 +79,18 @@ def make_samples(sources: Sequence[FrameSet], settings: RunSettings, bundle: Bun
     samples = Samples(
         sets, crop, settings.scales, camera_changes=settings.camera_changes, seed=settings.seed, unlabelled=unlabelled
     )
-    if not isinstance(settings, FinetuneSettings) or (not settings.outliers and marked):
+    if not isinstance(settings, FinetuneSettings):
         return samples
-    pasting = PASTING[settings.paste](ground_ids(class_names), road_ids(class_names))
-    mix = AnomalyMix(_pool(settings, class_names), class_names, settings.paste_probability)
-    return replace(samples, mix=mix, pasting=pasting, scene_probability=settings.scene_probability)
+    if settings.outliers or not marked:
+        pasting = PASTING[settings.paste](ground_ids(class_names), road_ids(class_names))
+        mix = AnomalyMix(_pool(settings, class_names), class_names, settings.paste_probability)
+        samples = replace(samples, mix=mix, pasting=pasting, scene_probability=settings.scene_probability)
+    if unlabelled is not None and (share := settings.hard_negative_probability):
+        found = hard_negatives(unlabelled.frames, bundle, settings, unlabelled.origin)
+        samples = replace(
+            samples, unlabelled=replace(unlabelled, hard_negatives=found, hard_negative_probability=share)
+        )
+    return samples
 
 
 def _crop(wanted: tuple[int, int], largest: tuple[int, int], bundle: Bundle) -> tuple[int, int]:

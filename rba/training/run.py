@@ -12,7 +12,7 @@ from rba.augmentation.samples import Samples
 from rba.errors import RbaError
 from rba.inference.segmenter import AnomalySegmenter
 from rba.models.networks.backbones import name_backbone, named_backbone
-from rba.models.networks.parts import class_names_of, weights_fingerprint
+from rba.models.networks.parts import class_names_of, fingerprint, weights_fingerprint
 from rba.models.storage.bundle import Bundle
 from rba.models.storage.saving import refuse_to_replace_model
 from rba.reports.preview import write_preview
@@ -29,6 +29,7 @@ from rba.training.objectives import Objective, as_objective
 from rba.training.scopes import SCOPES, freeze
 from rba.training.settings import FinetuneSettings, RunSettings, TrainSettings
 from rba.training.starting_model import open_start
+from rba.training.stitching import fit_projections, on_backbone
 from rba.training.threshold import fitting_threshold, outlier_scores
 from rba.training.validation import make_validator
 from rba.utils.files import PathLike, refuse_overwrite
@@ -104,8 +105,9 @@ def finetune(config: PathLike | None = None, **settings: Any) -> AnomalySegmente
         raise RbaError("heads_only needs a base model that can be loaded by name. Save the model first.")
     _set_resolution(bundle, chosen)
     bundle.hysteresis = bundle.hysteresis if chosen.hysteresis is None else chosen.hysteresis
+    moved = on_backbone(bundle, chosen.backbone) if chosen.backbone else None
     samples = make_samples(sources, chosen, bundle)
-    return _fit(bundle, samples, objective, chosen, accelerator)
+    return _fit(moved or bundle, samples, objective, chosen, accelerator, bundle if moved else None)
 
 
 def _set_resolution(bundle: Bundle, settings: TrainSettings | FinetuneSettings) -> None:
@@ -167,8 +169,14 @@ def _network(bundle: Bundle, samples: Samples, objective: Objective | None, sett
 
 
 def _fit(
-    bundle: Bundle, samples: Samples, objective: Objective | None, settings: RunSettings, accelerator: Accelerator
+    bundle: Bundle,
+    samples: Samples,
+    objective: Objective | None,
+    settings: RunSettings,
+    accelerator: Accelerator,
+    moved_from: Bundle | None = None,
 ) -> AnomalySegmenter | None:
+    """`moved_from` is the starting model, if `bundle` is its head on another backbone."""
     logger.info("Following the recipe %s. --print-config shows all its settings.", settings.recipe)
     if settings.preview is not None:
         if accelerator.is_main_process:
@@ -178,8 +186,11 @@ def _fit(
         raise RbaError("--decoders-only needs a model that rba trains on a backbone from the Hub. Drop it.")
     out = Path(str(settings.out))
     run = {name: value for name, value in settings.describe().items() if name not in FREE_ON_RESUME}
-    run |= {"data": samples.fingerprint, "model": weights_fingerprint(bundle.model)}
+    run |= {"data": samples.fingerprint, "model": weights_fingerprint((moved_from or bundle).model)}
+    run["new_backbone"] = moved_from and fingerprint(bundle.model.backbone.state_dict())
     resume = _should_resume(out / CHECKPOINT_FILE, run, settings.overwrite)
+    if moved_from is not None:
+        fit_projections(bundle, moved_from, samples, settings, accelerator)
     network = _network(bundle, samples, objective, settings)
     # What was measured or fitted on the old weights no longer holds.
     trained = replace(bundle, name=None, revision=None, subfolder=None, base=bundle.origin, heads_only=False, card=None)

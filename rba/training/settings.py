@@ -89,8 +89,9 @@ class RunSettings:
     device: str | None = option(None, "cpu, cuda, cuda:1 or mps.  [default: the best there is]")
     mixed_precision: str = option(
         "auto",
-        "auto takes the launcher's bf16 or fp16, or else the best on a CUDA GPU, and float32 elsewhere.",
-        choices=("auto", "no", "bf16", "fp16"),
+        "auto takes the launcher's bf16 or fp16, or else the best on a CUDA GPU, and float32 elsewhere. int8 "
+        "fills the feature cache about twice as fast on a CPU, and means auto on a GPU.",
+        choices=("auto", "no", "bf16", "fp16", "int8"),
     )
     mask_loss: str = option(
         "points",
@@ -163,6 +164,8 @@ class RunSettings:
             object.__setattr__(self, each.name, value)
         if self.ordinary and not self.inlier_weight:
             raise RbaError("Ordinary frames teach through the inlier loss. Set --inlier-weight above 0.")
+        if self.mixed_precision == "int8" and not self.cache_samples:
+            raise RbaError("int8 is for the frozen layers of a feature cache. Add --cache-samples, or drop int8.")
         if self.common_vote_weight and self.matching != "fixed":
             raise RbaError("The common vote needs a query that no class takes. Add --matching fixed.")
         if self.decoders_only and self.scope == "all":
@@ -282,6 +285,16 @@ class FinetuneSettings(RunSettings):
     model: Any = option(None, f"The model to start from: a name, a folder or a checkpoint.  [default: {DEFAULT_MODEL}]")
     revision: str | None = option(None, "The branch, tag or commit of --model on the Hub.")
     normalisation: str | None = option(None, NORMALISATION_HELP)
+    backbone: str | None = option(
+        None, "First move a light model's head onto this backbone of the same family, such as facebook/dinov2-base."
+    )
+    hard_negative_probability: float = option(
+        0.0,
+        "The share of samples from --ordinary that are cropped around a false alarm of the starting model. Finding "
+        "these takes one pass over the frames.",
+        least=0,
+        most=1,
+    )
     outliers: tuple[str, ...] = option(
         (),
         "What to paste: a COCO folder or JSON, a folder of cut-outs, or coco to download what is needed. Repeatable.  "
@@ -355,6 +368,10 @@ class FinetuneSettings(RunSettings):
         if self.heads_only and self.scope != "heads":
             raise RbaError(f"--heads-only would lose what --scope {self.scope} trains. Drop one of them.")
         stored_part(self.heads_only, self.decoders_only)
+        if self.heads_only and self.backbone:
+            raise RbaError("--heads-only would lose the new --backbone. Drop one of them.")
+        if self.hard_negative_probability and not self.ordinary and self.data:
+            raise RbaError("Hard negatives come from ordinary frames. Pass --ordinary DIR, or drop their probability.")
         if self.scene_probability and not self.inlier_weight:
             raise RbaError("Scenes teach through the inlier loss. Set --inlier-weight, for example to 1.")
 

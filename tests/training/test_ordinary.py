@@ -21,8 +21,10 @@ from rba.evaluation.ordinary import found_anomalies
 from rba.finetune import finetune
 from rba.media.video import frames_at
 from rba.train import train
+from rba.training.data import make_samples
 from rba.training.losses.segmentation import SegmentationLoss
 from rba.training.objectives import as_objective
+from rba.training.starting_model import open_start
 from rba.training.threshold import fitting_threshold
 from rba.utils.label_values import ORDINARY, OUTLIER
 
@@ -144,6 +146,29 @@ def test_a_camera_is_learned_without_labels(trained, drives, coco, anomalies, rb
     assert [hit for _, hit in found_anomalies(after(image).objects(), labels)] == [True]
 
 
+def test_hard_negatives_are_the_false_alarms_and_samples_show_them(trained, coco, tmp_path, monkeypatch):
+    for seed in range(6):
+        save(tmp_path / f"drives/{seed}.png", with_bonnet(seed) if seed == 4 else photo(seed))
+    given = {"model": trained, "ordinary": tmp_path / "drives", "outliers": coco, "crop": (24, 24)}
+    given |= {"paste_probability": 0, "scene_probability": 0, "out": tmp_path / "out"}
+
+    def samples_at(probability):
+        bundle, settings = open_start(None, given | {"hard_negative_probability": probability})
+        return make_samples([], settings, bundle)
+
+    def share_with_bonnet(samples):
+        windows = (samples._window(number, np.random.default_rng(number))[0] for number in range(40))
+        return np.mean([(window == BONNET_COLOUR).all(-1).any() for window in windows])
+
+    hard, plain = samples_at(1), samples_at(0)
+    ((index, box),) = hard.unlabelled.hard_negatives
+    assert index == 4 and np.allclose(box, (20, 48, 76, 64), atol=8)
+    assert share_with_bonnet(hard) == 1 and share_with_bonnet(plain) < 0.2
+    assert hard.fingerprint != plain.fingerprint and (hard[0][1] == ORDINARY).all()
+    monkeypatch.delattr("rba.training.hard_negatives._mine")  # A run that resumes reads them back.
+    assert samples_at(1).unlabelled.hard_negatives == [(index, box)]
+
+
 @pytest.mark.parametrize("family", ["mask2former", "eomt"])
 def test_other_models_train_their_heads_without_labels(family, drives, coco, tmp_path):
     tuned = finetune(model=FAMILIES[family](), ordinary=drives, outliers=coco, out=tmp_path, steps=2, batch_size=1)
@@ -168,6 +193,7 @@ def test_a_new_model_takes_ordinary_frames_and_several_outliers_join(classes, dr
         ({"ordinary": "absent"}, "There is no absent"),
         ({"inlier_weight": 0}, "--inlier-weight"),
         ({"common_vote_weight": 1}, "--matching fixed"),
+        ({"ordinary": None, "data": "labelled", "hard_negative_probability": 0.5}, "Pass --ordinary"),
     ],
 )
 def test_mistakes(changes, message, model_folder, drives, coco, tmp_path):

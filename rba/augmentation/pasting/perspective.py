@@ -14,7 +14,7 @@ from rba.augmentation.drawing.solids import draw_solid
 from rba.augmentation.outliers.pool import Cutout, Pool
 from rba.augmentation.pasting.base import PASTING, Window
 from rba.augmentation.pasting.blending import draw_cutout
-from rba.augmentation.pasting.staged import BONNET, OBSTACLE_SIZES, VEHICLES, Stage, Staged
+from rba.augmentation.pasting.staged import BONNET, VEHICLES, Stage, Staged
 from rba.media.images import resize
 from rba.utils.label_values import OUTLIER
 
@@ -37,14 +37,9 @@ class _Street(Stage):
     def rows_a_metre(self, y: int) -> float:
         return max(y - self.horizon, 0.03 * self.side) / CAMERA_HEIGHT
 
-    def sharpest(self, cutouts: Sequence[Cutout]) -> tuple[Cutout, np.ndarray]:
-        """Of two, since most cut-outs are too small to fill a frame."""
-        drawn = [draw_cutout(cutouts, self.rng) for _ in range(2)]
-        return max(((each, each.load()) for each in drawn), key=lambda pair: pair[1].size)
-
     def stand_known(self, cutouts: Sequence[Cutout], pool: Pool, y: int, x: int, scale: float = 1.0) -> None:
         """At `scale` times its true size. Far from 1, it is an outlier."""
-        cutout, rgba = self.sharpest(cutouts)
+        cutout, rgba = self.sharpest(cutouts, 2)
         if cutout.category in ("truck", "bus") and self.rng.random() < PICTURED_SHARE:
             rgba = _with_picture(rgba, draw_cutout(pool.outliers, self.rng).load(), self.rng)
         height = scale * HEIGHTS[cutout.category] * self.rows_a_metre(y) * log_uniform(self.rng, 0.8, 1.25)
@@ -54,16 +49,15 @@ class _Street(Stage):
     def stand_large_outlier(self, pool: Pool) -> None:
         rng, (height, width) = self.rng, self.labels.shape
         group = rng.choice([*LARGE_GROUPS, ""], p=[*LARGE_GROUPS.values(), 1 - sum(LARGE_GROUPS.values())])
-        _, rgba = self.sharpest([each for each in pool.outliers if group and each.group == group] or pool.outliers)
+        _, rgba = self.sharpest([each for each in pool.outliers if group and each.group == group] or pool.outliers, 2)
         rgba = draw_solid(rgba, rng) if not group and rng.random() < DRAWN_SHARE else rgba
-        y, x, _ = self.foothold() or (rng.integers(height // 2, height), rng.integers(width), 0)
-        size = self.side * log_uniform(rng, 0.14, 0.7)
-        y = max(int(y), round(0.7 * min(size, height)))
+        (y, x), size = self.any_place(), self.side * log_uniform(rng, 0.14, 0.7)
+        y = self.low_enough(y, size)
         x = int(rng.choice([0, width - 1]) if rng.random() < AT_EDGE_SHARE else x)
         self.stand(_shaded(rgba, rng), OUTLIER, size, y, x)
         passers = [each for each in pool.known if each.category in ("person", "motorcycle", "bicycle", "car")]
         if passers and rng.random() < HIDDEN_SHARE:
-            cutout, front = self.sharpest(passers)
+            cutout, front = self.sharpest(passers, 2)
             beside = np.clip(x + rng.choice([-1, 1]) * rng.uniform(0.25, 0.6) * size, 0, width - 1)
             self.stand(
                 front, cutout.label, size * rng.uniform(0.5, 0.9), min(y + round(size / 10), height), int(beside)
@@ -75,7 +69,7 @@ class _Street(Stage):
         (y, x, knee), rng = place, self.rng
         if vehicles and rng.random() < TOY_SHARE and self.rows_a_metre(y) > 0.2 * self.side:
             return self.stand_known(vehicles, pool, y, x, log_uniform(rng, *TOY_SCALES))
-        size = float(np.clip(knee * log_uniform(rng, 0.3, 1.6), *np.multiply(OBSTACLE_SIZES, self.side)))
+        size = self.obstacle_size(knee, 0.3)
         rgba = draw_cutout(pool.outliers, rng).load()
         self.stand(_shaded(draw_solid(rgba, rng) if rng.random() < DRAWN_SHARE else rgba, rng), OUTLIER, size, y, x)
 

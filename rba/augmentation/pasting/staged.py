@@ -63,23 +63,34 @@ class Stage:
         paste(self.image, self.labels, rgba, label, y + 1 - height, x - width // 2)
         self.ground &= self.labels == before
 
+    def sharpest(self, cutouts: Sequence[Cutout], among: int) -> tuple[Cutout, np.ndarray]:
+        """The largest of a few, since most cut-outs are too small to fill a frame."""
+        drawn = [draw_cutout(cutouts, self.rng) for _ in range(among)]
+        return max(((each, each.load()) for each in drawn), key=lambda pair: pair[1].size)
+
+    def any_place(self) -> tuple[int, int]:
+        """On the ground if there is any, or else in the lower half."""
+        height, width = self.labels.shape
+        y, x, _ = self.foothold() or (self.rng.integers(height // 2, height), self.rng.integers(width), 0)
+        return int(y), int(x)
+
+    def low_enough(self, y: int, size: float) -> int:
+        """A row for the foot of a large thing that keeps most of it in the sample."""
+        return max(y, round(0.7 * min(size, len(self.labels))))
+
+    def obstacle_size(self, knee: float, least: float) -> float:
+        return float(np.clip(knee * log_uniform(self.rng, least, 1.6), *np.multiply(OBSTACLE_SIZES, self.side)))
+
     def stand_large(self, cutouts: Sequence[Cutout], least: float, most: float) -> None:
-        """The sharpest of three, since most cut-outs are too small to fill a frame."""
-        drawn = [draw_cutout(cutouts, self.rng) for _ in range(3)]
-        rgba, label = max(((each.load(), each.label) for each in drawn), key=lambda pair: pair[0].size)
-        size, height = self.side * log_uniform(self.rng, least, most), len(self.labels)
-        y, x, _ = self.foothold() or (
-            self.rng.integers(height // 2, height),
-            self.rng.integers(self.labels.shape[1]),
-            0,
-        )
-        self.stand(rgba, label, size, max(int(y), round(0.7 * min(size, height))), int(x))
+        cutout, rgba = self.sharpest(cutouts, 3)
+        size, (y, x) = self.side * log_uniform(self.rng, least, most), self.any_place()
+        self.stand(rgba, cutout.label, size, self.low_enough(y, size), x)
 
     def stand_small(self, pool: Pool) -> None:
         if (place := self.foothold()) is None:
             return
         y, x, knee = place
-        size = float(np.clip(knee * log_uniform(self.rng, 0.35, 1.6), *np.multiply(OBSTACLE_SIZES, self.side)))
+        size = self.obstacle_size(knee, 0.35)
         is_known = bool(pool.known) and self.rng.random() < KNOWN_SHARE
         cutout = draw_cutout(pool.known if is_known else pool.outliers, self.rng)
         if is_known:

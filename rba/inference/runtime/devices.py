@@ -60,6 +60,8 @@ def autocast(device: torch.device, precision: str) -> AbstractContextManager[obj
 
 def choose_mixed_precision(setting: str, device: torch.device) -> str:
     """The precision to train at, by accelerate's names."""
+    if setting == "int8":  # That concerns the frozen stage alone, and a GPU has a faster way.
+        setting = "no" if device.type == "cpu" else "auto"
     if setting == "auto":
         on_gpu = "bf16" if device.type == "cuda" and torch.cuda.is_bf16_supported(False) else "fp16"
         # The launcher exports "no" unless it is told otherwise, so that says nothing.

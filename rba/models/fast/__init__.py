@@ -61,9 +61,14 @@ def _suits(kind: type[FastMask2Former | FastDinov2], stock: nn.Module) -> bool:
     return False
 
 
-def speed_up_stage(stage: nn.Module) -> nn.Module:
-    """A faster copy of a frozen part of a model in `float32` on the CPU, or else the part itself."""
-    return use_onednn(weight_sharing_copy(stage)) if fast_paths_allowed() and can_speed_up(stage) else stage
+def speed_up_stage(stage: nn.Module, int8: bool = False) -> nn.Module:
+    """A faster copy of a frozen part of a model on the CPU, or else the part itself."""
+    if not fast_paths_allowed() or not can_speed_up(stage):
+        return stage
+    stage = weight_sharing_copy(stage)
+    if int8:
+        stage = FastDinov2(stage, torch.int8) if _suits(FastDinov2, stage) else use_int8(stage)
+    return use_onednn(stage)
 
 
 def speed_up(network: PreTrainedModel, dtype: torch.dtype) -> nn.Module:

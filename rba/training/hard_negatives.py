@@ -1,0 +1,64 @@
+"""Hard negative mining: the places in ordinary frames that the starting model takes for unknown, or nearly."""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from tqdm import tqdm
+
+from rba.data.marks import Box
+from rba.data.ordinary import OrdinaryFrames
+from rba.errors import RbaError
+from rba.inference.runtime.processes import Processes
+from rba.inference.segmenter import AnomalySegmenter
+from rba.media.prefetch import prefetch
+from rba.models.storage.bundle import Bundle
+from rba.training.settings import FinetuneSettings
+from rba.utils.files import cache_root, check_stamp, digest, read_json, stamp, write_json
+
+FORMAT_VERSION = 1
+# A pixel with less than this share of one sure vote counts. The threshold would leave too few.
+LEAST_VOTE = 0.8
+# A building site must not crowd out the other frames.
+MOST_IN_A_FRAME = 4
+
+logger = logging.getLogger(__name__)
+
+
+def _mine(frames: OrdinaryFrames, bundle: Bundle, settings: FinetuneSettings) -> list[tuple[int, Box]]:
+    processes, found = Processes.current(), []
+    segmenter = AnomalySegmenter(
+        replace(bundle, second_look=False, hysteresis=0.0, takes_raw_values=True),
+        "rba",
+        precision="auto",
+        device=settings.device or processes.device,
+    )
+    # A marked frame is there for its mark, and its other events may be real.
+    own = processes.share([index for index in range(len(frames)) if frames.focus(index) is None])
+    images = prefetch(frames.__getitem__, own, settings.threads)
+    for index, image in zip(tqdm(own, "Mining hard negatives", disable=not processes.is_first), images, strict=True):
+        result = segmenter(image)
+        objects = result.objects(LEAST_VOTE * result.score_range[0])
+        found += [(index, each.box) for each in objects[:MOST_IN_A_FRAME]]
+    return sorted(each for part in processes.gather(found) for each in part)
+
+
+def hard_negatives(
+    frames: OrdinaryFrames, bundle: Bundle, settings: FinetuneSettings, origin: str
+) -> list[tuple[int, Box]]:
+    """Each is a frame's index and a box in it. They are kept beside the feature cache, for a run that resumes.
+
+    `origin` changes when the model does.
+    """
+    key = digest(frames.fingerprint, origin)
+    path = Path(settings.cache_dir or cache_root() / "features") / f"hard-negatives-{key}.json"
+    processes, found = Processes.current(), None
+    with suppress(RbaError, KeyError, TypeError, ValueError):
+        check_stamp(stored := read_json(path), FORMAT_VERSION, path)
+        found = [(index, (x0, y0, x1, y1)) for index, (x0, y0, x1, y1) in stored["boxes"]]
+    if any(processes.gather(found is None)) or found is None:
+        found = _mine(frames, bundle, settings)
+        write_json(path, stamp(FORMAT_VERSION) | {"boxes": found})
+    logger.info("Found %d hard negatives in %d frames.", len(found), len({index for index, _ in found}))
+    return found
