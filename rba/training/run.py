@@ -181,6 +181,7 @@ def _fit(
     if settings.preview is not None:
         if accelerator.is_main_process:
             write_preview(samples, class_names_of(bundle.model), Path(settings.preview))
+            logger.info("The samples are in %s. Leave out --preview to train.", settings.preview)
         return None
     if settings.decoders_only and not named_backbone(bundle.model.config):
         raise RbaError("--decoders-only needs a model that rba trains on a backbone from the Hub. Drop it.")

@@ -47,7 +47,8 @@ def read_config(name: str, folder: Path) -> PretrainedConfig:
     require_model_types(stored, name)
     if stored.get("model_type") not in FAMILIES:
         raise not_a_mask_classifier(f"{name} ({stored.get('model_type')})")
-    return CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored))
+    with quiet_transformers():  # It warns of every backbone but Swin.
+        return CONFIG_MAPPING[stored["model_type"]].from_dict(config_for_all_versions(stored))
 
 
 def load_decoders(name: str, folder: Path, settings: JsonObject, hub: HubOptions) -> PreTrainedModel:
