@@ -2,6 +2,7 @@ site_name: rba
 site_description: Out-of-distribution (OoD) and anomaly segmentation with RbA, for Hugging Face mask classifiers.
 hooks: [docs/tools/hooks.py]
 exclude_docs: /tools/
+extra_css: [style.css]
 theme:
   name: material
   font: false

@@ -33,8 +33,14 @@ def describe(command: TieredCommand) -> str:
     return "\n".join(lines)
 
 
+def as_mathml(latex: str) -> str:
+    """A sum's limits go beside its sign. Above and below, they collide with it where no maths font is installed."""
+    formula = convert(latex.replace(r"\sum", r"{\sum}"), display="block")
+    return f'<div style="font-size:1.2em">{formula}</div>'
+
+
 def on_page_markdown(markdown: str, **unused: object) -> str:
     if FLAGS_MARK in markdown:
         commands = (cli.get_command(click.Context(cli), name) for names in GROUPS.values() for name in names)
         markdown = markdown.replace(FLAGS_MARK, "\n\n".join(map(describe, commands)))
-    return FORMULA.sub(lambda found: f"<div>{convert(found[1], display='block')}</div>", markdown)
+    return FORMULA.sub(lambda found: as_mathml(found[1]), markdown)

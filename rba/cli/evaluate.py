@@ -41,7 +41,10 @@ logger = logging.getLogger(__name__)
 @dataset_options
 @background_option
 @click.option(
-    "--ordinary", multiple=True, help="Images or videos with nothing strange: pool them, count false objects."
+    "--ordinary",
+    multiple=True,
+    help="Unlabelled images or videos that show nothing unknown. They join the dataset as inliers, and their "
+    "false objects are counted.",
 )
 @click.option("--track", type=click.Choice(["anomaly", "obstacle"]), help="Component sizes.  [default: the set's]")
 @click.option("--closed-set", is_flag=True, help="The masks hold known classes: measure mIoU.")

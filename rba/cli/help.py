@@ -52,7 +52,8 @@ class TieredCommand(click.Command):
         heading_of = {name: heading for heading, names in headings.items() for name in names.split()}
         heading_of |= dict.fromkeys(self.main_options, ORDER[0])
         rank = {name: position for position, name in enumerate(self.main_options)}
-        options = sorted(self.get_params(ctx), key=lambda option: rank.get(option.name or "", len(rank)))
+        flags = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        options = sorted(flags, key=lambda option: rank.get(option.name or "", len(rank)))
         for heading in ORDER:
             own = (each for each in options if heading_of.get(each.name or "", ORDER[-1]) == heading)
             if rows := [row for option in own if (row := option.get_help_record(ctx))]:

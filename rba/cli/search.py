@@ -77,7 +77,7 @@ def search(
     overwrite: bool,
     **settings: object,
 ) -> None:
-    """Turn hours of footage into a short list of strange things.
+    """Turn hours of footage into a ranked list of unknown objects.
 
     INPUTS are videos, photos, folders or globs. Run the same command again to resume.
     """

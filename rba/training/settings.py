@@ -89,8 +89,9 @@ class RunSettings:
     device: str | None = option(None, "cpu, cuda, cuda:1 or mps.  [default: the best there is]")
     mixed_precision: str = option(
         "auto",
-        "auto takes the launcher's bf16 or fp16, or else the best on a CUDA GPU, and float32 elsewhere. int8 "
-        "fills the feature cache about twice as fast on a CPU, and means auto on a GPU.",
+        "The precision to train at; no means float32. auto follows accelerate launch, or else takes bf16 or fp16 on a "
+        "CUDA GPU and float32 elsewhere. int8 fills the feature cache about twice as fast on a CPU, and means auto on "
+        "a GPU.",
         choices=("auto", "no", "bf16", "fp16", "int8"),
     )
     mask_loss: str = option(
@@ -286,7 +287,9 @@ class FinetuneSettings(RunSettings):
     revision: str | None = option(None, "The branch, tag or commit of --model on the Hub.")
     normalisation: str | None = option(None, NORMALISATION_HELP)
     backbone: str | None = option(
-        None, "First move a light model's head onto this backbone of the same family, such as facebook/dinov2-base."
+        None,
+        "Before training, give the model this backbone, such as facebook/dinov2-base. It needs a model with the "
+        "default's architecture.",
     )
     hard_negative_probability: float = option(
         0.0,
@@ -345,8 +348,8 @@ class FinetuneSettings(RunSettings):
     )
     hysteresis: float | None = option(
         None,
-        "The result grows each object to this far below its threshold, as a share of the score's range from known to "
-        "unknown.  [default: as the model does]",
+        "The saved model grows each object down to a second threshold. This is its distance below the first, as a "
+        "share of the score's range from known to unknown.  [default: as the model does]",
         least=0,
         most=1,
     )

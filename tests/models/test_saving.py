@@ -1,12 +1,13 @@
 import gc
 import json
+import logging
 import re
 from pathlib import Path
 
 import pytest
 import torch
 import transformers as hf
-from builders import PROCESSOR, light, mask2former, photo, same_maps, save
+from builders import PROCESSOR, light, mask2former, photo, resnet, same_maps, save
 from huggingface_hub import ModelCard, constants
 from safetensors.torch import load_file, save_file
 
@@ -183,3 +184,12 @@ def test_a_loaded_model_keeps_no_file_mapped(tmp_path):
     loaded = AnomalySegmenter.from_pretrained(tmp_path)
     gc.collect()
     assert str(tmp_path) not in Path("/proc/self/maps").read_text() and same_maps(segmenter, loaded)
+
+
+def test_a_mask2former_on_another_backbone_than_swin_loads_without_a_warning(tmp_path, monkeypatch):
+    mask2former(backbone_config=resnet()).save_pretrained(tmp_path)
+    records, handler = [], logging.Handler()
+    monkeypatch.setattr(handler, "emit", records.append)
+    monkeypatch.setattr(logging.getLogger("transformers"), "handlers", [handler])
+    logging.Logger.warning_once.cache_clear()
+    assert AnomalySegmenter.from_pretrained(tmp_path).class_names and not records

@@ -10,12 +10,14 @@ from rba.errors import RbaError
 PALETTE_CHOICES = ("auto", "index", "colour")
 ORIENTATION_CHOICES = ("auto", "upright", "stored")
 HELP = {
-    "layout": "The layout to read, where a folder fits several.",
-    "classes": "A class list, or cityscapes, cityscapes-train-ids, camvid, voc, street-hazards, muad, model or "
-    "model-from-1.",
-    "background": "The class of unannotated pixels.  [default: void]",
-    "palette": "Read palette masks by index or by colour.",
-    "label_orientation": "Labels of EXIF-rotated photos were drawn on them upright, or as stored.",
+    "layout": "The dataset's format, such as voc, coco or cityscapes. It is needed only if a folder fits several.",
+    "classes": "What the values in the masks mean: a file that lists the classes, or a built-in list (cityscapes, "
+    "cityscapes-train-ids, camvid, voc, street-hazards, muad), or model for the model's own ids, or model-from-1 for "
+    "those plus 1.  [default: the list that lies with the data]",
+    "background": "The class to give to pixels that no annotation covers.  [default: void, which is ignored]",
+    "palette": "For masks that are palette PNGs: whether a pixel's palette index or its colour names the class.",
+    "label_orientation": "For photos with an EXIF rotation: whether the labels fit the upright photo, or the pixels as "
+    "they are stored.",
 }
 # What does the work of a flag where the flag does not reach.
 WITHOUT_FLAGS = {
