@@ -17,6 +17,8 @@ MIN_AREA_SHARE = 1 / 20_000
 CLOSE_SLIVER, CLOSE_AREA = 2, 40
 # It also shows a leg or a tail apart from its body. Such a limb has at most this share of the body's area.
 LIMB_SHARE = 1 / 20
+# With hysteresis, this share of an object's least area must pass the threshold itself. A small thing's rim is faint.
+CORE_SHARE = 1 / 4
 SCORE_PERCENTILE = 75
 
 
@@ -127,7 +129,7 @@ def find_objects(
     anomaly, numbers, cores = anomaly[box], _components(above[box], second_look), None
     if low_threshold is not None:
         cores = above[box]
-        cores[cores] = (np.bincount(own := numbers[cores]) >= least)[own]
+        cores[cores] = (np.bincount(own := numbers[cores]) >= CORE_SHARE * least)[own]
         numbers = _components(grown[box], second_look)
     objects = []
     for number, window in enumerate(ndimage.find_objects(numbers), 1):
@@ -135,7 +137,7 @@ def find_objects(
             continue
         (rows, columns), mask = window, numbers[window] == number
         core = mask if cores is None else mask & cores[window]
-        if core.sum() >= max(1, least):
+        if core.any() and mask.sum() >= least:
             score = float(np.percentile(anomaly[rows, columns][core], SCORE_PERCENTILE, overwrite_input=True))
             corners = left + columns.start, top + rows.start, left + columns.stop, top + rows.stop
             objects.append(UnknownObject(corners, score, mask, size))

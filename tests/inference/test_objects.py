@@ -62,6 +62,9 @@ def test_hysteresis_makes_one_whole_object_of_shreds(model_folder, tmp_path):
     assert [each.area for each in plain.objects()] == [400, 400]
     (whole,) = replace(plain, hysteresis=0.2).objects()
     assert (whole.box, whole.score) == ((20, 20, 120, 60), pytest.approx(0.9))
+    # The least area applies to the grown object, and a quarter of it to a sure part.
+    assert [len(replace(plain, hysteresis=0.2).objects(min_area=least)) for least in (1600, 1601)] == [1, 0]
+    assert not plain.objects(min_area=401) and not replace(plain, hysteresis=0.01).objects(min_area=401)
 
     segmenter = AnomalySegmenter.from_pretrained(model_folder)
     assert segmenter(plain.image).hysteresis == 0 and "hysteresis" not in segmenter.describe()
