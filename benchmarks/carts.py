@@ -19,9 +19,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--model")
+    parser.add_argument("--precision", default="float32")
     arguments = parser.parse_args()
     content = json.loads((arguments.folder / "boxes.json").read_text())
-    segmenter, found = AnomalySegmenter.from_pretrained(arguments.model), defaultdict(list)
+    segmenter = AnomalySegmenter.from_pretrained(arguments.model, precision=arguments.precision)
+    found = defaultdict(list)
     for image in content["images"]:
         result = segmenter(arguments.folder / "images" / image["file_name"])
         inside = np.zeros(result.anomaly.shape, bool)

@@ -26,7 +26,7 @@ LARGE, SMALL = (0.1, 0.35), (0.2, 0.8)
 def pasted(things: Path, ordinary: str, count: int) -> Iterator[Frame]:
     """One fixed model finds the road, so that every model gets the same frames."""
     finder, frames = AnomalySegmenter.from_pretrained("rba-small-2"), open_ordinary([ordinary]).spread(count)
-    cutouts = open_outliers(things, finder.class_names, single_instances=True).outliers
+    cutouts = open_outliers(things, (), single_instances=True).outliers
     for index in range(len(frames)):
         image, rng = frames[index].copy(), np.random.default_rng(index)
         road = finder(image).labels == finder.class_names.index("road")
@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument("things", type=Path)
     parser.add_argument("ordinary", help="frames that no model was trained on")
     parser.add_argument("--models", nargs="+", default=["rba-small-2", "rba-small-3", "rba-base"])
-    parser.add_argument("--frames", type=int, default=24)
+    parser.add_argument("--frames", type=int, default=16)
     arguments = parser.parse_args()
     frames = list(pasted(arguments.things, arguments.ordinary, arguments.frames))
     print_heading()

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 # Newest first. Each was the default in its time.
-SHIPPED_MODELS = ("rba-small-3", "rba-small-2", "rba-small")
-DEFAULT_MODEL = SHIPPED_MODELS[0]
+DEFAULT_MODELS = ("rba-small-3", "rba-small-2", "rba-small")
+DEFAULT_MODEL = DEFAULT_MODELS[0]
+SHIPPED_MODELS = (*DEFAULT_MODELS, "rba-base")
 
 
 def shipped_folder(name: str) -> Path:

@@ -85,6 +85,11 @@ def default_segmenter():
 
 
 @pytest.fixture(scope="session")
+def base_segmenter():
+    return AnomalySegmenter.from_pretrained("rba-base", device="cpu")
+
+
+@pytest.fixture(scope="session")
 def model_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
     AnomalySegmenter(FAMILIES["light"]()).save_pretrained(folder)

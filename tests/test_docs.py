@@ -33,7 +33,7 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
     folders |= {"drawn/train": classes / "train", "drawn/anomalies": anomalies}
     tmp_path = tmp_path / "work"
     for place in (tmp_path, tmp_path.parent):  # The notebooks lie one folder below the repository's root.
-        shutil.copytree(ROOT / "hub", place / "hub", ignore=shutil.ignore_patterns("rba-small*"))
+        shutil.copytree(ROOT / "hub", place / "hub", ignore=shutil.ignore_patterns("rba-*"))
     for name, source in folders.items():
         shutil.copytree(source, tmp_path / name)
     shutil.copytree(coco, tmp_path / "coco")
@@ -66,9 +66,10 @@ def workplace(tmp_path, monkeypatch, classes, anomalies, coco):
 @pytest.fixture
 def hub_with_backbone(request, default_segmenter):
     """The local Hub, for a user who has downloaded DINOv2 before."""
-    downloaded = Path(constants.HF_HUB_CACHE, "models--facebook--dinov2-small")
+    downloaded = list(Path(constants.HF_HUB_CACHE).glob("models--facebook--dinov2-*"))
     request.getfixturevalue("hub")
-    shutil.copytree(downloaded, Path(constants.HF_HUB_CACHE, downloaded.name), symlinks=True)
+    for folder in downloaded:
+        shutil.copytree(folder, Path(constants.HF_HUB_CACHE, folder.name), symlinks=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -113,7 +114,7 @@ def test_the_tutorials_dataset(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_model_is_published_with_its_figures(hub_with_backbone):
+def test_every_model_is_published_with_its_figures(base_segmenter, hub_with_backbone):
     runpy.run_path(ROOT / "hub/publish.py")["main"]("you")
     for folder in (settings.parent for settings in ROOT.glob("hub/*/rba_config.json")):
         card = ModelCard.load(f"you/{folder.name}")

@@ -145,9 +145,9 @@ class AnomalySegmenter:
         """Load a model.
 
         Args:
-            name_or_path: `rba-small-3` (the default) or an earlier one, one of the paper's models such as
-                `rba-swin-b-coco`, a Hub name, a folder, a file of weights beside its `config.json`, a PEFT adapter,
-                or a detectron2 `model_final.pth`, its folder or its zip.
+            name_or_path: `rba-small-3` (the default) or an earlier one, the larger `rba-base`, one of the paper's
+                models such as `rba-swin-b-coco`, a Hub name, a folder, a file of weights beside its `config.json`,
+                a PEFT adapter, or a detectron2 `model_final.pth`, its folder or its zip.
             revision: A branch, tag or commit on the Hub.
             subfolder: The model's folder within the repository.
             token: A Hub token.

@@ -12,7 +12,7 @@ from rba.models.storage.bundle import Bundle
 from rba.models.storage.hub import HubOptions
 from rba.models.storage.in_memory import bundle_in_memory
 from rba.models.storage.loading import load_bundle
-from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS
+from rba.shipped import DEFAULT_MODEL, DEFAULT_MODELS
 from rba.training.checkpoints import CHECKPOINT_FILE, read_header
 from rba.training.recipes import read_recipe
 from rba.training.settings import FinetuneSettings
@@ -51,7 +51,7 @@ def _default_start(checkpoint: Path) -> Bundle:
     """A run goes on with the model that was the default when it began."""
     if checkpoint.is_file():
         began_with = read_header(checkpoint)["run"]["model"]
-        for name in SHIPPED_MODELS:
+        for name in DEFAULT_MODELS:
             if weights_fingerprint((bundle := load_bundle(name, HubOptions())).model) == began_with:
                 return bundle
     return load_bundle(DEFAULT_MODEL, HubOptions())

@@ -11,10 +11,11 @@ from rba.augmentation.drawing.demo_scene import COW_AT, draw_scene
 from rba.data.known import open_known
 from rba.evaluation.closed_set import evaluate_classes
 from rba.models.fast.int8 import has_int8
-from rba.shipped import shipped_folder
+from rba.shipped import SHIPPED_MODELS, shipped_folder
 
 RECIPES = ["rba-small/train.yaml", "rba-small/heads.yaml", "rba-small/decoders.yaml"]
-RECIPES += ["rba-small-2/finetune.yaml", "rba-small-3/finetune.yaml"]
+LINEAGES = {"rba-small": RECIPES, "rba-small-2": [*RECIPES, "rba-small-2/finetune.yaml"]}
+LINEAGES |= {name: [*LINEAGES["rba-small-2"], f"{name}/finetune.yaml"] for name in ("rba-small-3", "rba-base")}
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,13 @@ def test_int8_keeps_its_map_and_its_threshold(default_segmenter):
     np.testing.assert_allclose([each.box for each in ours.objects()], [each.box for each in exact.objects()], atol=4)
 
 
+@pytest.mark.slow
+def test_the_larger_model_has_the_same_classes_and_finds_the_cow(base_segmenter, default_segmenter):
+    assert base_segmenter.class_names == default_segmenter.class_names
+    (cow,) = AnomalySegmenter(base_segmenter.bundle, precision="int8", device="cpu")(draw_scene()).objects()
+    np.testing.assert_allclose(cow.box, np.add(COW_AT * 2, (-15, 10, 210, 169)), atol=20)
+
+
 def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rba-demo.png").write_text("mine")
@@ -59,12 +67,12 @@ def test_the_demo_keeps_an_earlier_picture(rba, model_folder, tmp_path, monkeypa
     assert (tmp_path / "rba-demo.png").read_text() == "mine" and (tmp_path / "rba-demo-2.png").is_file()
 
 
-@pytest.mark.parametrize(("name", "count"), [("rba-small", 3), ("rba-small-2", 4), ("rba-small-3", 5)])
-def test_the_weights_are_small_and_came_from_the_recipe(name, count):
+@pytest.mark.parametrize("name", SHIPPED_MODELS)
+def test_the_weights_are_small_and_came_from_the_recipe(name):
     folder = shipped_folder(name)
     assert (folder / "model.safetensors").stat().st_size <= 10**7
     runs = json.loads((folder / "rba_config.json").read_text())["training"]
-    for run, recipe in zip(runs, RECIPES[:count], strict=True):
+    for run, recipe in zip(runs, LINEAGES[name], strict=True):
         settings = yaml.safe_load((folder.parent / recipe).read_text())
         del settings["workers"]
         assert settings.items() <= run.items()
