@@ -88,5 +88,4 @@ def fit_projections(
 def _set_weights(projections: nn.ModuleList, solution: tuple[Tensor, ...]) -> None:
     *weights, bias = solution
     for projection, weight in zip(projections, weights, strict=True):
-        projection.weight.copy_(weight.T[..., None, None])
-        projection.bias.copy_(bias[0] / len(weights))
+        projection.load_state_dict({"weight": weight.T[..., None, None], "bias": bias[0] / len(weights)})
