@@ -1,6 +1,8 @@
 """Measure what the plots show, for each shipped model, and store it in measured.json.
 
-python docs/tools/measure.py road-anomaly
+python docs/tools/measure.py road-anomaly [MODEL ...]
+
+All models are timed. With names, only those are evaluated, and the others keep their stored curves.
 """
 
 import argparse
@@ -13,10 +15,11 @@ import numpy as np
 from sklearn.metrics import precision_recall_curve
 
 import rba
-from rba.shipped import SHIPPED_MODELS
+from rba.shipped import DEFAULT_MODEL, SHIPPED_MODELS
 
 RECALLS = np.linspace(0.005, 0.995, 100)
 PIXEL_STEP, ROUNDS = 4, 3
+MEASURED = Path(__file__).with_name("measured.json")
 
 
 def quality(segmenter: rba.AnomalySegmenter, dataset: str) -> dict[str, object]:
@@ -43,18 +46,21 @@ def seconds(segmenters: dict[str, rba.AnomalySegmenter], dataset: str) -> dict[s
     return {name: statistics.median(times) for name, times in taken.items()}
 
 
-def main(dataset: str) -> None:
+def main(dataset: str, names: list[str]) -> None:
     segmenters = {name: rba.AnomalySegmenter.from_pretrained(name, device="cpu") for name in SHIPPED_MODELS}
     times = seconds(segmenters, dataset)
-    models = {
-        name: {"time": round(times[name] / times[SHIPPED_MODELS[0]], 2), **quality(segmenter, dataset)}
-        for name, segmenter in segmenters.items()
-    }
-    measured = {"recall": RECALLS.round(3).tolist(), "models": models}
-    Path(__file__).with_name("measured.json").write_text(json.dumps(measured) + "\n")
+    print("CPU seconds for a frame:", times, flush=True)
+    models = json.loads(MEASURED.read_text())["models"] if names else {}
+    for name, segmenter in segmenters.items():
+        if name in names or name not in models:
+            models[name] = quality(segmenter, dataset)
+        models[name]["time"] = round(times[name] / times[DEFAULT_MODEL], 2)
+    MEASURED.write_text(json.dumps({"recall": RECALLS.round(3).tolist(), "models": models}) + "\n")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("dataset")
-    main(parser.parse_args().dataset)
+    parser.add_argument("models", nargs="*")
+    arguments = parser.parse_args()
+    main(arguments.dataset, arguments.models)
