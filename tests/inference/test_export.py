@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from builders import eomt, mask2former, photo, swin
+from builders import eomt, light, mask2former, photo, swin
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,11 +22,14 @@ def test_the_graph_resizes_exactly_as_the_segmenter_does(width, new_width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "size", "cap"), [("rba-small", (75, 100), 10**6), ("mask2former", (90, 150), 6000)])
+@pytest.mark.parametrize(("family", "size", "cap"), [("light", (75, 100), 10**6), ("mask2former", (90, 150), 6000)])
 def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
-    model = family
-    if family == "mask2former":
-        model = tmp_path / "model"
+    model = tmp_path / "model"
+    if family == "light":
+        enlarging = AnomalySegmenter(light())
+        enlarging.bundle.preprocessing = replace(enlarging.bundle.preprocessing, min_pixels=20_000)
+        enlarging.save_pretrained(model)
+    else:
         mask2former(backbone_config=swin(depths=[2, 1, 1, 1]), decoder_layers=2).save_pretrained(model)
     options = "--model", model, "--height", size[0], "--width", size[1], "--max-pixels", cap
     assert rba("export", *options, "--out", tmp_path / "a.onnx")[0] == 0
@@ -38,13 +43,11 @@ def test_the_graph_equals_pytorch(family, size, cap, rba, tmp_path):
 
 @pytest.mark.slow
 def test_the_graph_takes_its_second_look_where_each_frame_needs_it(rba, tmp_path):
-    size, options = (192, 800), {"max_pixels": 20_000, "second_look": True}
-    flags = "--model", "rba-small", "--height", size[0], "--width", size[1], "--max-pixels", 20_000, "--second-look"
+    size = 192, 800
+    flags = "--height", size[0], "--width", size[1], "--max-pixels", 20_000
     assert rba("export", *flags, "--out", tmp_path / "a.onnx")[0] == 0
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
-    twice, once = (
-        AnomalySegmenter.from_pretrained("rba-small", **options | {"second_look": on}) for on in (True, False)
-    )
+    twice, once = (AnomalySegmenter.from_pretrained(max_pixels=20_000, second_look=on) for on in (True, False))
     bands = []
     for rows in (slice(0, 360), slice(190, None)):
         image = resize(draw_scene()[rows], size)
